@@ -1,0 +1,1 @@
+"""Services with no physics in them: compilation, threads, progress and safe file writing."""

@@ -1,0 +1,45 @@
+"""Compilation by numba: cached on disk where that is possible, and announced when it happens."""
+
+import multiprocessing
+import sys
+from collections.abc import Callable
+from typing import Any
+
+import numba
+from numba.core import event
+from tqdm import tqdm
+
+_OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}}
+
+
+def compiled(function: Callable[..., Any]) -> Any:
+    """Compile a kernel that Python calls. It releases the GIL, so threads run it in parallel."""
+    try:
+        return numba.njit(cache=True, **_OPTIONS)(function)
+    except RuntimeError:  # neither the install nor the user's cache folder is writable
+        return numba.njit(**_OPTIONS)(function)
+
+
+def inlined(function: Callable[..., Any]) -> Any:
+    """Compile a piece of a kernel into its callers. It counts no references, so it cannot allocate arrays."""
+    return numba.njit(_nrt=False, forceinline=True, no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS)(
+        function
+    )
+
+
+class _Announcer(event.Listener):
+    """Says once why the first call is slow. numba sends this event only when the disk cache misses."""
+
+    said = False
+
+    def on_start(self, started: Any) -> None:
+        ours = started.data["dispatcher"].py_func.__module__.startswith("mdlangevin.")
+        if ours and not self.said and multiprocessing.parent_process() is None:
+            self.said = True
+            tqdm.write("mdlangevin: compiling its numerical code; later runs load it from disk", file=sys.stderr)
+
+    def on_end(self, ended: Any) -> None:
+        pass
+
+
+event.register("numba:compile", _Announcer())
