@@ -9,8 +9,14 @@ from numpy.typing import ArrayLike
 
 from .bias import HarmonicBias
 from .errors import InputError, positive
+from .npz import read_archive, write_archive
+from .runtime.files import PathLike
 
 BOLTZMANN = 0.008314462618  # kJ/mol/K, so that kT/m is in nm^2/ps^2 for a mass in u
+SAME_SPACING = 1e-4  # relative difference below which two frame spacings are one
+
+_FORMAT = "mdlangevin ensemble", 1
+_HEADER_FIELDS = "dt", "period", "names", "units", "temperature", "origins", "basins", "bias_columns", "notes"
 
 
 @dataclass(frozen=True, eq=False)
@@ -147,11 +153,97 @@ class Ensemble:
             )
         return stride
 
-    def save(self, path: Any) -> None:
-        """Write a versioned npz file, which `mdlangevin.read` opens."""
-        from .io import save_ensemble
+    @classmethod
+    def concatenate(cls, ensembles: Iterable["Ensemble"], *, thin: bool = False) -> "Ensemble":
+        """Join ensembles of the same CVs, such as shots and umbrella windows.
 
-        save_ensemble(self, path)
+        Parameters
+        ----------
+        ensembles : sequence of Ensemble
+            With one spacing, period, unit and temperature. Their shots stay separate samples.
+        thin : bool
+            Accept spacings that divide the coarsest one, and drop frames to reach it.
+
+        Returns
+        -------
+        Ensemble
+            Its mass from the topology is exact only if every part has the same exact one.
+        """
+        parts = list(ensembles)
+        if not parts or not all(isinstance(part, Ensemble) for part in parts):
+            raise InputError("concatenate needs a sequence of one or more ensembles")
+        _agreed(parts, "number of CVs", [part.n_cvs for part in parts])
+        axes = range(parts[0].n_cvs)
+        for axis in axes:
+            _agreed(parts, "period", [part.periods[axis] or "none" for part in parts])
+        units = [_agreed(parts, "unit", [part.units[axis] or None for part in parts]) or "" for axis in axes]
+        coarsest = max(parts, key=lambda part: part.dt)
+        parts = [_thinned(part, coarsest, thin) for part in parts]
+        shots: list[int] = []
+        for part in parts:
+            shots.extend(np.unique(part.shots, return_inverse=True)[1] + max(shots, default=-1) + 1)
+        basins = {part.basins for part in parts} - {None}
+        return cls(
+            [run for part in parts for run in part.runs],
+            coarsest.dt,
+            parts[0].periods,
+            names=parts[0].names,
+            units=units,
+            temperature=_agreed(parts, "temperature", [part.temperature for part in parts]),
+            shots=shots,
+            directions=np.concatenate([part.directions for part in parts]),
+            origins=[origin for part in parts for origin in part.origins],
+            basins=basins.pop() if len(basins) == 1 else None,
+            bias=[bias for part in parts for bias in part.bias or [None] * len(part)],
+            bias_columns=list(dict.fromkeys(name for part in parts for name in part.bias_columns)),
+            topology_mass=_joined_mass([part.topology_mass for part in parts]),
+            notes=list(dict.fromkeys(note for part in parts for note in part.notes)),
+        )
+
+    def save(self, path: PathLike) -> None:
+        """Write a versioned npz file, which `mdlangevin.read` opens."""
+        header = {name: getattr(self, name) for name in _HEADER_FIELDS}
+        header["bias"] = self.bias and [bias and [bias.centre, bias.spring] for bias in self.bias]
+        values = np.concatenate(self.runs)
+        with np.errstate(over="ignore"):
+            single = values.astype(np.float32)
+        arrays = {
+            "values": single if np.array_equal(single, values) else values,
+            "lengths": np.array([len(run) for run in self.runs], np.int64),
+            "shots": self.shots,
+            "directions": self.directions,
+        }
+        if mass := self.topology_mass:
+            header["mass_exact"] = bool(mass.exact)
+            arrays |= {"mass_positions": mass.positions, "mass_inverse": mass.inverse}
+        write_archive(path, *_FORMAT, header, arrays)
+
+    @classmethod
+    def load(cls, path: PathLike) -> "Ensemble":
+        """Open a file written by `save`."""
+        header, arrays = read_archive(path, *_FORMAT)
+        try:
+            values, lengths = arrays["values"], arrays["lengths"]
+            if lengths.sum() != len(values) or (lengths < 1).any():
+                raise ValueError("the lengths of the runs do not match the values")
+            mass = None
+            if "mass_exact" in header:
+                mass = TopologyMass(arrays["mass_positions"], arrays["mass_inverse"], bool(header["mass_exact"]))
+                _check_mass(mass, values[0].size)
+            if not all(isinstance(text, str) for text in header["notes"] + header["bias_columns"]):
+                raise ValueError("the notes are not text")
+            return cls(
+                np.split(values, np.cumsum(lengths)[:-1]),
+                shots=arrays["shots"],
+                directions=arrays["directions"],
+                bias=header["bias"] and [bias and HarmonicBias(*bias) for bias in header["bias"]],
+                topology_mass=mass,
+                **{name: header[name] for name in _HEADER_FIELDS},
+            )
+        except KeyError as missing:
+            raise InputError(f"{path}: the file is damaged: it lacks {missing}") from None
+        except (TypeError, ValueError, IndexError, OverflowError) as error:
+            raise InputError(f"{path}: the file is damaged: {error}") from None
 
     def __len__(self) -> int:
         return len(self.runs)
@@ -213,3 +305,47 @@ def _checked_bias(bias: Any, count: int, cvs: int) -> tuple[HarmonicBias | None,
         if entry is not None and (not isinstance(entry, HarmonicBias) or np.size(entry.centre) != cvs):
             raise InputError(f"the bias of run {index} must be None or a HarmonicBias on {cvs} CV(s), not {entry!r}")
     return tuple(entries) if any(entries) else None
+
+
+def _check_mass(mass: TopologyMass, cvs: int) -> None:
+    count = len(mass.positions)
+    if not count or mass.positions.shape != (count, cvs) or mass.inverse.shape != (count, cvs, cvs):
+        raise ValueError("the samples of the mass have the wrong shape")
+    if not (np.isfinite(mass.positions).all() and np.isfinite(mass.inverse).all()):
+        raise ValueError("the samples of the mass are not finite")
+
+
+def _agreed(parts: list[Ensemble], what: str, values: list[Any]) -> Any:
+    """Return the value that all parts share, passing over those that give None."""
+    known = [(part, value) for part, value in zip(parts, values, strict=True) if value is not None]
+    for part, value in known:
+        first_part, first = known[0]
+        numbers = isinstance(value, float) and isinstance(first, float)
+        if abs(value - first) > 1e-5 * first if numbers else value != first:
+            raise InputError(f"the {what} differs: {first} in {first_part.source}, {value} in {part.source}")
+    return known[0][1] if known else None
+
+
+def _thinned(part: Ensemble, coarsest: Ensemble, thin: bool) -> Ensemble:
+    ratio = coarsest.dt / part.dt
+    stride = round(min(ratio, 1e18))
+    divides = abs(ratio - stride) <= SAME_SPACING * stride
+    if divides and stride == 1:
+        return part
+    if not (divides and thin):
+        raise InputError(
+            f"mixed frame spacings: {part.dt:g} ps in {part.source}, {coarsest.dt:g} ps in {coarsest.source}"
+            + ("; Ensemble.concatenate(..., thin=True) thins the finer to the coarser" if divides else "")
+        )
+    note = f"{part.source}: thinned from {part.dt:g} to {coarsest.dt:g} ps"
+    return part.replace(runs=[run[::stride] for run in part.runs], dt=coarsest.dt, notes=[*part.notes, note])
+
+
+def _joined_mass(masses: list[TopologyMass | None]) -> TopologyMass | None:
+    known = [mass for mass in masses if mass]
+    if not known:
+        return None
+    means = np.array([mass.inverse.mean(axis=0).diagonal() for mass in known])
+    exact = all(mass and mass.exact for mass in masses) and np.allclose(means, means[0], rtol=0.01, atol=0)
+    positions = np.concatenate([mass.positions for mass in known])
+    return TopologyMass(positions, np.concatenate([mass.inverse for mass in known]), bool(exact))

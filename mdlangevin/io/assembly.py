@@ -1,0 +1,164 @@
+"""From the series of many files to one Ensemble: one spacing, no gaps, and the halves of shots paired."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from ..ensemble import SAME_SPACING, Ensemble
+from ..errors import InputError, positive, warn
+from .paths import listed, pair_halves
+from .timeline import Series, Stretch, Timeline, roundest, timeline_of
+
+_MOST_WARNINGS = 10
+_UNCERTAIN_SPACING = 2e-3
+
+
+def join_series(parts: Sequence[Series]) -> Series:
+    """Chain the files of a continued run. Their overlaps and gaps are found later, as inside one file."""
+    if len(parts) == 1:
+        return parts[0]
+    starts = np.cumsum([0] + [len(part.values) for part in parts[:-1]]).tolist()
+    if len({part.scale for part in parts}) > 1:
+        raise InputError(f"{listed(part.name for part in parts)}: these pieces of one run differ in their unit of time")
+    changes: dict[str, Any] = {}
+    for name in ("values", "times", "rounding", "steps", "lines"):
+        arrays = [getattr(part, name) for part in parts]
+        changes[name] = None if any(array is None for array in arrays) else np.concatenate(arrays)
+    for name in ("restarts", "breaks"):
+        changes[name] = [start + at for start, part in zip(starts, parts, strict=True) for at in getattr(part, name)]
+    changes["restarts"] += starts[1:]
+    return replace(parts[0], **changes)
+
+
+def assemble(
+    series: Sequence[tuple[Series, Timeline]],
+    notes: list[str],
+    *,
+    dt: float | None = None,
+    begin: float = 0.0,
+    frames: slice = slice(None),
+    pair: bool = True,
+    **fields: Any,
+) -> Ensemble:
+    """Return the ensemble of these series.
+
+    Parameters
+    ----------
+    series : sequence of (Series, Timeline)
+    notes : list of str
+        The repairs so far; those made here are added.
+    dt : float, optional
+        Overrides the spacing that the time stamps give.
+    begin : float
+        The ps to drop from the start of each run.
+    frames : slice
+        The frames to keep of each run, with a positive step.
+    pair : bool
+        Whether file names tell the halves of shots.
+    **fields
+        Further arguments of `Ensemble`.
+    """
+    dt = _common_spacing(series, dt, notes)
+    skipped = frames_in(begin, dt)
+    names = [one.name for one, _ in series]
+    halves = pair_halves(names, notes) if pair else [(str(index), 0) for index in range(len(names))]
+    shot_numbers: dict[tuple[str, int], int] = {}
+    runs, shots, directions, origins, single = [], [], [], [], []
+    for (one, timeline), (shot, direction) in zip(series, halves, strict=True):
+        finite = np.isfinite(one.values).all(axis=1)
+        if not finite.all():
+            place = one.place(int(finite.argmin()))
+            notes.append(f"{place}: {(~finite).sum()} missing, NaN or infinite value(s); split the run there")
+        for index, run in enumerate(timeline.runs):
+            pieces = _pieces(run, finite, skipped, frames)
+            single += [one.name for piece in pieces if len(piece) == 1]
+            single += [one.name] * (not pieces)
+            for order, piece in enumerate(piece for piece in pieces if len(piece) > 1):
+                runs.append(one.values[piece])
+                shots.append(shot_numbers.setdefault((shot, index), len(shot_numbers)))
+                directions.append(0 if order else direction)
+                origins.append(one.name)
+    if not runs:
+        chosen = " among those chosen" if skipped or frames != slice(None) else ""
+        raise InputError(f"{listed(names, 3)}: too few frames: no run has two usable frames in a row{chosen}")
+    if single:
+        notes.append(f"left out {len(single)} run(s) of fewer than two frames, in {listed(dict.fromkeys(single))}")
+    spacing = float(f"{dt * (frames.step or 1):.15g}")
+    return Ensemble(runs, spacing, shots=shots, directions=directions, origins=origins, notes=notes, **fields)
+
+
+def timed(series: Series, notes: list[str]) -> tuple[Series, Timeline]:
+    """Return a series with its timeline, as `assemble` takes it."""
+    with np.errstate(all="ignore"):
+        if series.times is not None and (abs(series.times) > 1e30).any():
+            raise InputError(f"{series.place(int((abs(series.times) > 1e30).argmax()))}: the time is out of range")
+        return series, timeline_of(series, notes)
+
+
+def frames_in(begin: float, dt: float) -> int:
+    """Return the number of frames before `begin` ps."""
+    return 0 if begin in (0, None) else int(np.ceil(min(positive(begin, "begin") / dt, 1e18) - 1e-6))
+
+
+def skip_or_raise(error: InputError, skip_unreadable: bool, notes: list[str]) -> None:
+    """Raise the error of a file, or note that the file is left out."""
+    if not skip_unreadable:
+        raise error
+    notes.append(f"skipped {error}")
+
+
+def nothing_readable(notes: Sequence[str]) -> InputError:
+    """Return the error for when every file was skipped."""
+    first = next(note for note in notes if note.startswith("skipped "))
+    return InputError(f"none of the files could be read; {first.removeprefix('skipped ')}")
+
+
+def announce(notes: Sequence[str]) -> None:
+    """Warn of the first few notes, and of how many more there are."""
+    for note in notes[:_MOST_WARNINGS]:
+        warn(note)
+    if len(notes) > _MOST_WARNINGS:
+        warn(f"{len(notes) - _MOST_WARNINGS} more notes on the input are in the ensemble's notes")
+
+
+def _pieces(run: list[Stretch], finite: np.ndarray, skipped: int, frames: slice) -> list[np.ndarray]:
+    """Return the chosen frames of a run, divided at its gaps and at values that are missing."""
+    chosen = range(max(stretch.first + len(stretch.frames) for stretch in run))[frames]
+    pieces = []
+    for stretch in run:
+        numbers = stretch.first + np.arange(len(stretch.frames))
+        keep = finite[stretch.frames] & (numbers >= max(skipped, chosen.start)) & (numbers < chosen.stop)
+        keep &= (numbers - chosen.start) % chosen.step == 0
+        pieces += np.split(stretch.frames[keep], np.flatnonzero(np.diff(numbers[keep]) != chosen.step) + 1)
+    return [piece for piece in pieces if len(piece)]
+
+
+def _common_spacing(series: Sequence[tuple[Series, Timeline]], override: float | None, notes: list[str]) -> float:
+    known = [(timeline.dt_error, timeline.dt, one.name) for one, timeline in series if timeline.dt]
+    error, best, best_name = min(known, key=lambda entry: entry[0] / entry[1], default=(0.0, 0.0, ""))
+    for other_error, other, name in known:
+        if abs(other - best) > error + other_error + SAME_SPACING * best:
+            raise InputError(
+                f"mixed frame spacings: {roundest(best, error):g} ps in {best_name}, "
+                f"{roundest(other, other_error):g} ps in {name}"
+            )
+    if override is not None:
+        dt = positive(override, "the frame spacing dt")
+        if known and abs(dt - best) > error + SAME_SPACING * best:
+            notes.append(f"{best_name}: its times are {roundest(best, error):g} ps apart; used dt = {dt:g} ps as told")
+        return dt
+    for one, timeline in series:
+        if not timeline.dt and any(len(stretch.frames) > 1 for run in timeline.runs for stretch in run):
+            cause = "holds no times" if one.times is None or one.scale is None else "its times are too coarse or equal"
+            raise InputError(f"{one.name}: {cause}, so the frame spacing is unknown; give dt in ps")
+    if not known:
+        raise InputError(f"{listed([one.name for one, _ in series], 3)}: too few frames: no run has more than one")
+    dt = roundest(best, error)
+    if error > _UNCERTAIN_SPACING * best:
+        notes.append(
+            f"{best_name}: rounded times give the frame spacing only to {100 * error / best:.1f} %; "
+            f"took {dt:g} ps, give dt if that is wrong"
+        )
+    return dt

@@ -1,0 +1,119 @@
+"""How a line divides into cells, and how a cell spells a number."""
+
+import csv
+import math
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+_NUMBER = re.compile(r"([+-]?(?:\d+(?:\.\d*)?|\.\d+))(?:[eEdD]([+-]?\d{1,4}))?", re.ASCII)
+_FORTRAN = re.compile(r"([+-]?\d*\.\d+)([+-]\d{3})", re.ASCII)  # the E makes way for a third digit
+_MISSING = re.compile(r"|[+-]?(nan(\(\w*\))?|inf(inity)?)|na|#?n/a|null|none|\*+|-+", re.I)
+_GROUPED = {
+    ".": re.compile(r"[+-]?\d{1,3}([, ']\d{3})+(\.\d*)?"),
+    ",": re.compile(r"[+-]?\d{1,3}((\.\d{3})+,\d*|([ ']\d{3})+(,\d*)?)"),
+}
+_DECIMAL_COMMA = re.compile(r"[+-]?[\d.]*\d,\d+([eEdD][+-]?\d+)?")
+
+
+@dataclass(frozen=True)
+class Dialect:
+    """The separator of cells (None for any white space) and the decimal mark."""
+
+    separator: str | None = None
+    decimal: str = "."
+
+    def split(self, line: str) -> list[str]:
+        """Return the cells of a line, without quotes or padding."""
+        if self.separator is None:
+            return [cell.strip('"') for cell in re.findall(r'"[^"]*"|\S+', line)] if '"' in line else line.split()
+        try:
+            cells = next(csv.reader([line], delimiter=self.separator, skipinitialspace=True), [])
+        except csv.Error:
+            cells = [line]
+        return [cell.strip() for cell in cells]
+
+    def spelled(self, cell: str) -> str:
+        """Return a cell with a decimal point and without marks between thousands."""
+        if _GROUPED[self.decimal].fullmatch(cell) and not cell.lstrip("+-").startswith("0"):
+            cell = re.sub(rf"[^\d{self.decimal}+-]", "", cell)
+        elif self.decimal == "," and "." in cell:
+            return f"{cell}?"  # 1.234 among decimal commas may be either of two numbers
+        return cell.replace(self.decimal, ".")
+
+    def number(self, cell: str) -> float | None:
+        """Return the value of a cell, NaN for a mark of a missing value, or None for other text."""
+        if parts := number_parts(self.spelled(cell)):
+            return float(f"{parts[0]}e{parts[1] or 0}")
+        return math.nan if _MISSING.fullmatch(cell) else None
+
+    def numbers(self, lines: list[str]) -> np.ndarray | None:
+        """Convert many lines at once, or return None if any of them needs a closer look."""
+        text = "\n".join(lines)
+        if self.decimal == ",":
+            if "." in text or self.separator == ",":
+                return None
+            lines = (text := text.replace(",", ".")).split("\n")
+        if "D" in text or "d" in text:
+            lines = text.replace("D", "e").replace("d", "e").split("\n")
+        try:
+            return np.loadtxt(lines, delimiter=self.separator, comments=None, quotechar='"', ndmin=2)
+        except ValueError:
+            return None
+
+
+def detect_dialect(lines: Sequence[str]) -> Dialect:
+    """Return the dialect in which most of these lines are rows of numbers."""
+    separators: list[str | None] = [mark for mark in ";|\t," if any(mark in line for line in lines)]
+    candidates = []
+    for separator in [*separators, None]:
+        cells = (cell for line in lines for cell in Dialect(separator).split(line))
+        commas = [cell for cell in cells if _DECIMAL_COMMA.fullmatch(cell)] if "," in separators else []
+        candidates += [Dialect(separator, mark) for mark in (",." if commas else ".")]
+    if len(candidates) == 1:
+        return candidates[0]
+
+    def share_of_numbers(dialect: Dialect) -> float:
+        rows = [[dialect.number(cell) is not None for cell in dialect.split(line) if cell] for line in lines]
+        return sum(sum(row) / len(row) for row in rows if row)
+
+    return max(candidates, key=share_of_numbers)
+
+
+def number_parts(cell: str) -> tuple[str, str] | None:
+    """Return the mantissa and the exponent (empty if none) of a number with a decimal point."""
+    match = _NUMBER.fullmatch(cell) or _FORTRAN.fullmatch(cell)
+    return (match[1], match[2] or "") if match else None
+
+
+def rounding_steps(values: np.ndarray, printed: Sequence[str]) -> np.ndarray:
+    """Return the step to which each value was rounded, given how some of them were printed."""
+    finest, digits = math.inf, 1
+    for mantissa, exponent in filter(None, map(number_parts, printed)):
+        finest = min(finest, int(exponent or 0) - len(mantissa.partition(".")[2]))
+        digits = max(digits, len(mantissa.replace(".", "").lstrip("+-0")))
+    with np.errstate(all="ignore"):
+        steps = 10.0 ** np.clip(np.maximum(np.floor(np.log10(abs(values))) + 1 - digits, finest), -300, 0)
+        single = values.astype(np.float32)
+        if not (abs(single - values) > 0.51 * steps).any():  # GROMACS held them in single precision
+            steps = steps + np.spacing(abs(single))
+    return steps
+
+
+def is_stump(cell: str, earlier: Sequence[str]) -> bool:
+    """Tell whether the last cell of a file stops short of the way that all the earlier ones were printed."""
+    known = [parts for parts in map(number_parts, earlier) if parts]
+    parts = number_parts(cell)
+    if parts is None:
+        return bool(known) and cell.lower().lstrip("+-") not in ("nan", "inf")
+    if len(known) < 2:
+        return False
+    decimals = [len(mantissa.partition(".")[2]) for mantissa, _ in [parts, *known]]
+    exponents = [len(exponent) for _, exponent in [parts, *known]]
+    if exponents[0] < min(exponents[1:]):
+        return True
+    # A format that drops trailing zeros (it shows none, or varies in length) may by chance lose one more.
+    fixed = len(set(decimals[1:])) == 1 and (len(known) > 20 or any(mantissa[-1] == "0" for mantissa, _ in known))
+    return not exponents[0] and decimals[0] < min(min(decimals[1:]) - (not fixed), 10)

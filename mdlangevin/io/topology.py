@@ -1,0 +1,114 @@
+"""Topologies, and the atoms chosen from them."""
+
+import warnings
+from collections.abc import Mapping
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ..errors import InputError
+from .index import read_index
+from .paths import listed, regular_file, unreadable
+
+if TYPE_CHECKING:
+    from MDAnalysis import AtomGroup, Universe
+
+
+def load_universe(topology: Any, **options: Any) -> "Universe":
+    """Return the MDAnalysis Universe of a topology, from which to select the atoms of a CV.
+
+    Parameters
+    ----------
+    topology : path, mdtraj.Trajectory or mdtraj.Topology
+        Any topology that MDAnalysis reads. Prefer a tpr: it holds the bonds and the masses that the run used.
+    **options
+        Passed to `MDAnalysis.Universe`.
+    """
+    import MDAnalysis
+
+    if type(topology).__module__.startswith("mdtraj."):
+        return _from_mdtraj(getattr(topology, "topology", topology))
+    if regular_file(topology).suffix.lower() in (".xtc", ".trr", ".dcd", ".nc"):
+        raise InputError(f"{topology}: is a trajectory; the topology is a file such as a tpr, gro, pdb or psf")
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # on guessed attributes; the CVs say which guesses matter
+            return MDAnalysis.Universe(str(topology), **options)
+    except Exception as error:  # the parsers raise whatever a bad file happens to cause
+        raise _topology_error(topology, error, MDAnalysis.__version__) from None
+
+
+def select(universe: "Universe", text: str, index: Any = None) -> "AtomGroup":
+    """Return the atoms of an index group or of an MDAnalysis selection.
+
+    Parameters
+    ----------
+    universe : Universe
+    text : str
+        The name of a group in `index`, or else a selection such as ``"resid 1"``.
+    index : path or mapping, optional
+        An ndx file, or what `read_index` returned. A group keeps its order of atoms.
+    """
+    groups = index_groups(index)
+    names = [name for name in groups if name == text] or [name for name in groups if name.lower() == text.lower()]
+    if names:
+        indices = np.asarray(groups[names[0]], dtype=np.int64)
+        if len(indices) and indices.max() >= len(universe.atoms):
+            raise InputError(
+                f"the index group {names[0]!r} names atom {indices.max() + 1}, but {_name(universe)} has only "
+                f"{len(universe.atoms)} atoms"
+            )
+        atoms = universe.atoms[indices]
+    else:
+        try:
+            atoms = universe.select_atoms(text, sorted=False) if text.strip() else universe.atoms[:0]
+        except Exception as error:  # SelectionError, or whatever a missing attribute or position causes
+            known = f" nor one of the index groups ({listed(groups, 20)})" if groups else ""
+            raise InputError(f"{text!r} is not a selection that {_name(universe)} allows{known}: {error}") from None
+    if not len(atoms):
+        raise InputError(f"the selection {text!r} is empty: it matches no atom of {_name(universe)}")
+    return atoms
+
+
+def index_groups(index: Any) -> Mapping[str, np.ndarray]:
+    """Return the groups of an ndx file; those of None are none, and groups already read are returned as they are."""
+    return {} if index is None else index if isinstance(index, Mapping) else read_index(index)
+
+
+def _name(universe: "Universe") -> str:
+    return str(universe.filename) if isinstance(universe.filename, str | Path) else "the topology"
+
+
+def _topology_error(path: Any, error: Exception, version: str) -> InputError:
+    cause: BaseException | None = error
+    while cause is not None:
+        if "tpx version" in str(cause):
+            return InputError(
+                f"{path}: this tpr version is not one that MDAnalysis {version} reads; upgrade MDAnalysis, or give "
+                "the gro file as the topology (the CV's mass is then found from the data)"
+            )
+        cause = cause.__cause__ or cause.__context__
+    if "isn't a valid topology format" in str(error):
+        return InputError(f"{path}: MDAnalysis knows no topology format with the ending {Path(path).suffix!r}")
+    return unreadable(path, ValueError(" ".join(str(error).split())[:300] or "the file is damaged or cut short"))
+
+
+def _from_mdtraj(topology: Any) -> "Universe":
+    from MDAnalysis import Universe
+    from MDAnalysis.core.topologyattrs import Masses
+
+    atoms, residues = list(topology.atoms), list(topology.residues)
+    universe = Universe.empty(
+        len(atoms),
+        len(residues),
+        atom_resindex=[atom.residue.index for atom in atoms],
+        residue_segindex=[0] * len(residues),
+    )
+    universe.add_TopologyAttr("names", [atom.name for atom in atoms])
+    universe.add_TopologyAttr("resnames", [residue.name for residue in residues])
+    universe.add_TopologyAttr("resids", [residue.resSeq for residue in residues])
+    masses = [atom.element.mass if atom.element else 0.0 for atom in atoms]
+    universe.add_TopologyAttr(Masses(np.array(masses), guessed=True))
+    universe.add_TopologyAttr("bonds", [(bond[0].index, bond[1].index) for bond in topology.bonds])
+    return universe
