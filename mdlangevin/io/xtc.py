@@ -1,0 +1,188 @@
+"""A compiled decoder of xtc frames.
+
+The C decoder that MDAnalysis ships holds the GIL, unpacks every atom, and trusts the file, so that damage can crash
+the interpreter. This one runs in threads, stops at the last atom that is wanted, and checks every index.
+
+A frame is a header of big-endian words and a stream of bits. Positions are whole multiples of 1/precision. An atom is
+packed as one number in mixed radix, whose digits are its coordinates within the frame's bounds; up to eight
+neighbours can follow as small offsets, in a radix taken from a fixed ladder.
+"""
+
+import numpy as np
+
+from ..runtime.jit import compiled, inlined
+
+MAGIC, MAGIC_LARGE = 1995, 2023  # the second counts the bytes of a frame in 64 bits
+FULL, NEEDS_MORE, DAMAGED, OTHER_ATOMS = range(4)
+PADDING = 16  # bytes that a buffer must have beyond its data
+
+# Close to 2**(i/3), so that three digits in the radix at rung i fill i bits. The format fixes the exceptions.
+_LADDER = np.array([int(2 ** (rung / 3) + 1e-6) if rung >= 9 else 0 for rung in range(73)], np.int64)
+_LADDER[[37, 57, 69]] = 5060, 524287, 8388607
+_FEWEST_PACKED = 10  # atoms; smaller systems are stored as plain floats
+_HEAD = 14  # words up to the second atom count
+
+
+@inlined
+def _word(data: np.ndarray, at: int) -> int:
+    value = 0
+    for byte in range(4):
+        value = value << 8 | data[at + byte]
+    return value - (value >> 31 << 32)
+
+
+@inlined
+def _real(data: np.ndarray, at: int) -> np.float32:
+    return np.int32(_word(data, at)).view(np.float32)
+
+
+@inlined
+def _bits(data: np.ndarray, bit: int, count: int) -> int:
+    """Return up to 32 bits of the stream."""
+    window = 0
+    for byte in range(5):
+        window = window << 8 | data[np.uint64((bit >> 3) + byte)]
+    return window >> (40 - (bit & 7) - count) & ((1 << count) - 1)
+
+
+@inlined
+def _bit_length(value: int) -> int:
+    length = 0
+    while value >> length:
+        length += 1
+    return length
+
+
+@inlined
+def _product_bits(first: int, second: int, third: int) -> int:
+    """Return the bit length of a product of three numbers below 2**24."""
+    low = (first * second & 0xFFFFFF) * third
+    high = (first * second >> 24) * third + (low >> 24)
+    return 24 + _bit_length(high) if high else _bit_length(low)
+
+
+@inlined
+def _bytes_reversed(data: np.ndarray, bit: int, count: int) -> int:
+    """Return up to 32 bits that are stored low byte first; the last byte may be short."""
+    whole = (count - 1) >> 3 << 3
+    raw = _bits(data, bit, count)
+    head = raw >> (count - whole) << (24 - whole)
+    return head >> 16 | head & 0xFF00 | (head & 0xFF) << 16 | (raw & ((1 << (count - whole)) - 1)) << whole
+
+
+@inlined
+def _digits(data: np.ndarray, bit: int, count: int, middle: int, last: int) -> tuple[int, int, int]:
+    """Return the three digits of a number of up to 73 bits, given the radices of the last two."""
+    low = _bytes_reversed(data, bit, min(count, 32))
+    if count <= 32:
+        rest, z = divmod(np.uint32(low), np.uint32(last))
+        x, y = divmod(np.uint32(rest), np.uint32(middle))
+        return np.int64(x), np.int64(y), np.int64(z)
+    high = _bytes_reversed(data, bit + 32, min(count - 32, 32))
+    if count > 64:
+        high |= _bytes_reversed(data, bit + 64, count - 64) << 32
+    upper, carry = divmod(high, last) if count > 62 else (0, high)
+    rest, z = divmod(np.uint64(carry << 32 | low), np.uint64(last))
+    x, y = divmod(np.uint64((upper << 32) + np.int64(rest)), np.uint64(middle))
+    return np.int64(x), np.int64(y), np.int64(z)
+
+
+@inlined
+def _put(out: np.ndarray, slot: int, x: int, y: int, z: int, unit: np.float32) -> None:
+    if slot >= 0:
+        out[slot, 0], out[slot, 1], out[slot, 2] = np.float32(x) * unit, np.float32(y) * unit, np.float32(z) * unit
+
+
+@inlined
+def _unpack(data: np.ndarray, at: int, start: int, end: int, slots: np.ndarray, last: int, out: np.ndarray) -> bool:
+    """Unpack the atoms up to `last` from the bytes `start` to `end`; `at` is the precision. False means damage."""
+    precision, rung = _real(data, at), _word(data, at + 28)
+    x0, y0, z0 = _word(data, at + 4), _word(data, at + 8), _word(data, at + 12)
+    nx, ny, nz = _word(data, at + 16) - x0 + 1, _word(data, at + 20) - y0 + 1, _word(data, at + 24) - z0 + 1
+    if not (0 < precision < np.inf and min(nx, ny, nz) > 0 and max(nx, ny, nz) < 2**32):
+        return False
+    unit = np.float32(1.0 / np.float64(precision))
+    separate = max(nx, ny, nz) > 0xFFFFFF
+    bx, by, bz = _bit_length(nx), _bit_length(ny), _bit_length(nz)
+    width = bx + by + bz if separate else _product_bits(nx, ny, nz)
+    bit, stop = 8 * start, 8 * end
+    atom = followers = 0
+    while atom <= last:
+        if bit + width + 1 > stop:
+            return False
+        if separate:
+            x, y, z = _bits(data, bit, bx), _bits(data, bit + bx, by), _bits(data, bit + bx + by, bz)
+        else:
+            x, y, z = _digits(data, bit, width, ny, nz)
+        if x >= nx or y >= ny or z >= nz:
+            return False
+        x, y, z = x + x0, y + y0, z + z0
+        code = _bits(data, bit + width, 6)
+        bit += width + (6 if code >> 5 else 1)
+        change = 0
+        if code >> 5:
+            followers, change = (code & 31) // 3, (code & 31) % 3 - 1
+        if atom + followers >= len(slots) or (followers and not (9 <= rung < 73 and bit + followers * rung <= stop)):
+            return False
+        _put(out, slots[atom + (followers > 0)], x, y, z, unit)  # a leader swaps places with its first follower
+        for follower in range(followers):
+            radix = _LADDER[rung]
+            dx, dy, dz = _digits(data, bit, rung, radix, radix)
+            bit += rung
+            x, y, z = x + dx - radix // 2, y + dy - radix // 2, z + dz - radix // 2
+            if not (0 <= x - x0 < nx and 0 <= y - y0 < ny and 0 <= z - z0 < nz):
+                return False
+            _put(out, slots[atom + follower + (follower > 0)], x, y, z, unit)
+        atom += 1 + followers
+        rung += change
+    return atom < len(slots) or stop - bit < 8
+
+
+@compiled
+def decode_frames(
+    data: np.ndarray,
+    size: int,
+    slots: np.ndarray,
+    last: int,
+    positions: np.ndarray,
+    boxes: np.ndarray,
+    times: np.ndarray,
+    steps: np.ndarray,
+) -> tuple[int, int, int]:
+    """Decode whole frames from the first `size` bytes until the arrays are full.
+
+    `slots` holds for each atom of the file its column in `positions`, or -1, and `last` is the last atom with one.
+    Returns the number of frames, the bytes that they took, and why it stopped.
+    """
+    atoms, at = len(slots), 0
+    for frame in range(len(times)):
+        if size - at < 4 * _HEAD:
+            return frame, at, NEEDS_MORE
+        magic, body = _word(data, at), at + 4 * _HEAD
+        if magic not in (MAGIC, MAGIC_LARGE) or _word(data, at + 4) != _word(data, body - 4):
+            return frame, at, DAMAGED
+        if _word(data, at + 4) != atoms:
+            return frame, at, OTHER_ATOMS
+        start, length = body, 12 * atoms
+        if atoms >= _FEWEST_PACKED:
+            start = body + (40 if magic == MAGIC_LARGE else 36)
+            if start > size:
+                return frame, at, NEEDS_MORE
+            length = _word(data, start - 4) & 0xFFFFFFFF
+            length += _word(data, start - 8) << 32 if magic == MAGIC_LARGE else 0
+            if not 0 < length <= 16 * atoms:
+                return frame, at, DAMAGED
+        end = start + (length + 3) // 4 * 4
+        if end > size:
+            return frame, at, NEEDS_MORE
+        if atoms < _FEWEST_PACKED:
+            for atom in range(atoms):
+                for axis in range(3 if slots[atom] >= 0 else 0):
+                    positions[frame, slots[atom], axis] = _real(data, body + 12 * atom + 4 * axis)
+        elif not _unpack(data, body, start, start + length, slots, last, positions[frame]):
+            return frame, at, DAMAGED
+        steps[frame], times[frame] = _word(data, at + 8), _real(data, at + 12)
+        for entry in range(9):
+            boxes[frame, entry // 3, entry % 3] = _real(data, at + 16 + 4 * entry)
+        at = end
+    return len(times), at, FULL

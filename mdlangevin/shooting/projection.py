@@ -1,0 +1,109 @@
+"""The projection of one trajectory on the CVs: the unit of work that goes to a worker or into the cache."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..cvs import Featurizer
+from ..cvs.groups import universe_of
+from ..errors import InputError
+from ..io.frames import Frames
+from ..io.timeline import Series
+from ..io.trajectory import read_frames
+from .mass import Samples, pooled, sample_block
+from .stored import StoredAtoms
+from .transform import transformations_of, transformed
+
+_SAMPLES_PER_FILE = 512
+
+
+class Source(NamedTuple):
+    """A trajectory: its name as the user gave it, and its absolute path or the object in memory."""
+
+    name: str
+    content: Any
+
+    def __str__(self) -> str:
+        return self.name
+
+
+@dataclass
+class Projection:
+    """The CVs (frames, cvs) in every frame of a trajectory, with its time stamps, mass samples and repairs."""
+
+    values: np.ndarray
+    times: np.ndarray | None
+    steps: np.ndarray | None
+    mass: Samples
+    notes: list[str]
+
+    def series(self, name: str) -> Series:
+        """Return the series, whose times are rounded as single precision rounds them unless they show more digits."""
+        if self.times is None:
+            return Series(name, self.values)
+        with np.errstate(all="ignore"):
+            single = self.times.astype(np.float32)
+            rounding = np.spacing(abs(single)) if np.array_equal(single, self.times) else 1e-12 * abs(self.times)
+        return Series(name, self.values, self.times, rounding.astype(float), steps=self.steps)
+
+
+class Projector:
+    """Projects trajectories on some CVs. It holds only arrays, unless the Universe has transformations.
+
+    Parameters
+    ----------
+    cvs : sequence of Featurizer
+    stored, index
+        See `StoredAtoms`.
+    """
+
+    def __init__(self, cvs: Sequence[Featurizer], stored: Any, index: Any) -> None:
+        universe = universe_of(list(cvs))
+        self.cvs = list(cvs)
+        self.wanted = np.unique(np.concatenate([cv.indices for cv in cvs]))
+        self.columns = [np.searchsorted(self.wanted, cv.indices) for cv in cvs]
+        self.transforming = universe if transformations_of(universe) else None
+        required = np.unique(np.concatenate([cv.required for cv in cvs]))
+        read = self.wanted if self.transforming is None else np.arange(len(universe.atoms))
+        self.stored = StoredAtoms(universe, read, required, stored, index)
+
+    def __call__(self, source: Source) -> Projection | InputError:
+        """Return the projection, or the error that says why there is none, for the caller to raise or skip."""
+        try:
+            return self._project(source)
+        except InputError as error:
+            return error.with_traceback(None)
+
+    def _project(self, source: Source) -> Projection:
+        notes: list[str] = []
+        locate = partial(self.stored.locate, source.name, notes)
+        blocks = read_frames(source.content, source.name, self.stored.n_atoms, locate, notes)
+        if self.transforming is not None and source.content is not self.transforming.trajectory:
+            blocks = transformed(blocks, self.transforming, self.wanted)
+        elif self.transforming is not None:  # its own reader has applied them
+            blocks = (block._replace(positions=block.positions[:, self.wanted]) for block in blocks)
+        values, times, steps = [], [], []
+        samples: list[Samples] = []
+        for block in blocks:
+            values.append(self._values(block))
+            times.append(None if block.times is None else block.times.copy())
+            steps.append(None if block.steps is None else block.steps.copy())
+            samples.append(sample_block(self.cvs, self.columns, block.positions, block.boxes, values[-1]))
+        if not values:
+            raise InputError(f"{source.name}: holds no whole frame with positions")
+        mass = pooled(samples, _SAMPLES_PER_FILE)
+        return Projection(np.concatenate(values), _chained(times), _chained(steps), mass, notes)
+
+    def _values(self, block: Frames) -> np.ndarray:
+        values = np.empty((len(block.boxes), len(self.cvs)))
+        for axis, (cv, atoms) in enumerate(zip(self.cvs, self.columns, strict=True)):
+            everything = len(atoms) == len(self.wanted)
+            values[:, axis] = cv.compute(block.positions if everything else block.positions[:, atoms], block.boxes)
+        return values
+
+
+def _chained(arrays: list[Any]) -> np.ndarray | None:
+    return None if any(array is None for array in arrays) else np.concatenate(arrays)
