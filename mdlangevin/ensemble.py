@@ -292,9 +292,9 @@ def _per_cv(value: Any, cvs: int, what: str) -> list[Any]:
 
 
 def _per_run(values: Any, count: int, what: str) -> list[Any]:
-    if not np.iterable(values) or len(values := list(values)) != count:
+    if not np.iterable(values) or len(entries := list(values)) != count:
         raise InputError(f"{what} needs one entry for each of the {count} runs")
-    return values
+    return entries
 
 
 def _checked_bias(bias: Any, count: int, cvs: int) -> tuple[HarmonicBias | None, ...] | None:

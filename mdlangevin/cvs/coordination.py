@@ -56,7 +56,8 @@ class Coordination(Featurizer):
         m = 2 * n if m is None else m
         if not (isinstance(n, Integral) and isinstance(m, Integral) and 0 < n < m <= _MAX_POWER):
             raise InputError(f"the powers must be whole numbers with 0 < n < m <= {_MAX_POWER}, not {n!r} and {m!r}")
-        self.n, self.m = int(n), int(m)
+        self.n: int = int(n)
+        self.m: int = int(m)
         if len(self.required) < 2:
             raise InputError("a coordination number needs at least two different atoms")
 

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError, positive, warn
+from ..runtime.jit import compiled
 from .groups import as_group, bond_graph, masses_of, spanning_tree, universe_of
 from .periodic import cells_of
 from .whole import whole_group
@@ -131,16 +132,14 @@ class Featurizer(ABC):
             raise InputError(
                 f"{self.name}: positions must be (frames, {len(self.indices)}, 3), not {np.shape(positions)}"
             )
-        return np.require(positions, None if getattr(positions, "dtype", None) == np.float32 else np.float64, "CW")
+        single = getattr(positions, "dtype", None) == np.float32
+        return np.require(positions, np.float32 if single else np.float64, ["C", "W"])
 
     def _spread(self, frames: int, by_group: Sequence[np.ndarray]) -> np.ndarray:
         """Sum gradients by the atoms of each group into one by `indices`."""
         gradient = np.zeros((frames, len(self.indices), 3))
         for columns, part in zip(self._columns, by_group, strict=True):
-            if len(np.unique(columns)) == len(columns):
-                gradient[:, columns] += part
-            else:
-                np.add.at(gradient, (slice(None), columns), part)
+            _add_at(gradient, columns, np.ascontiguousarray(part))
         return gradient
 
     def _weights_of(self, group: Any, masses: np.ndarray, guessed: bool) -> np.ndarray:
@@ -176,6 +175,14 @@ class Featurizer(ABC):
         size = frames_at_once(len(self.indices))
         blocks = [slice(start, start + size) for start in range(0, max(1, len(boxes)), size)]
         return np.concatenate([self.compute(trajectory.xyz[block, self.indices], boxes[block]) for block in blocks])
+
+
+@compiled
+def _add_at(total: np.ndarray, columns: np.ndarray, part: np.ndarray) -> None:
+    for frame in range(len(total)):
+        for atom in range(len(columns)):
+            for axis in range(3):
+                total[frame, columns[atom], axis] += part[frame, atom, axis]
 
 
 def frames_at_once(atoms: int) -> int:

@@ -128,6 +128,9 @@ def _pieces(run: list[Stretch], finite: np.ndarray, skipped: int, frames: slice)
     chosen = range(max(stretch.first + len(stretch.frames) for stretch in run))[frames]
     pieces = []
     for stretch in run:
+        if not skipped and frames == slice(None) and finite[stretch.frames].all():
+            pieces.append(stretch.frames)
+            continue
         numbers = stretch.first + np.arange(len(stretch.frames))
         keep = finite[stretch.frames] & (numbers >= max(skipped, chosen.start)) & (numbers < chosen.stop)
         keep &= (numbers - chosen.start) % chosen.step == 0

@@ -67,7 +67,7 @@ def pair_halves(files: Sequence[str], notes: list[str]) -> list[tuple[str, int]]
     """
     paths = [os.path.abspath(_PART.sub("", name)) for name in files]  # noqa: PTH100  (links keep their own names)
     # A word in the folder that holds all the files tells none of them apart.
-    shared = len(os.path.commonprefix(paths).rpartition(os.sep)[0])
+    shared = len(os.path.commonprefix(paths).rpartition(os.sep)[0])  # noqa: RUF071  (cut back to a whole folder)
     halves = []
     for path in paths:
         words = _HALF.findall(path[shared:])

@@ -79,6 +79,8 @@ def timeline_of(series: Series, notes: list[str]) -> Timeline:
         clock, scale, scale_error = by_steps
         rounding = np.zeros(count)
     advance = np.diff(clock)
+    if by_steps and advance.min() == advance.max() > 0:  # a sound trajectory needs none of the repairs
+        return _in_picoseconds([[Stretch(np.arange(count), 0)]], float(advance[0]), 0.0, scale, scale_error)
     if (advance < 0).sum() > max((advance > 0).sum(), 1):
         raise InputError(f"{series.name}: time runs backwards; each run must go forward in its own time")
     regular = _regular_steps(series, clock, rounding)
@@ -88,16 +90,21 @@ def timeline_of(series: Series, notes: list[str]) -> Timeline:
     if not regular.any():
         return _untimed(series, list(range(1, count)))
     spacing, error = _spacing(advance, regular, rounding)
-    runs = _runs(series, clock, regular, spacing, notes)
-    if not scale or scale_error > 0.2 * scale:
-        return Timeline(runs, None)
-    return Timeline(runs, spacing * scale, error * scale + spacing * scale_error)
+    return _in_picoseconds(_runs(series, clock, regular, spacing, notes), spacing, error, scale, scale_error)
 
 
 def roundest(value: float, error: float) -> float:
     """Return the number with the fewest digits within `error` of `value`: people choose round time steps."""
     candidates = (float(f"{value:.{digits}g}") for digits in range(1, 18))
     return next(number for number in candidates if abs(number - value) <= max(error, 1e-6 * value))
+
+
+def _in_picoseconds(
+    runs: list[list[Stretch]], spacing: float, error: float, scale: float | None, scale_error: float
+) -> Timeline:
+    if not scale or scale_error > 0.2 * scale:
+        return Timeline(runs, None)
+    return Timeline(runs, spacing * scale, error * scale + spacing * scale_error)
 
 
 def _untimed(series: Series, resets: list[int]) -> Timeline:
@@ -111,7 +118,8 @@ def _step_clock(
     """Return the step numbers unwrapped, the ps in a step and its error, if the times follow the steps."""
     if steps is None:
         return None
-    clock = np.concatenate([[0], np.cumsum((np.diff(steps.astype(np.int64)) + 2**31) % 2**32 - 2**31)]).astype(float)
+    clock = np.zeros(len(steps))
+    np.cumsum(np.diff(steps).astype(np.int32), out=clock[1:])  # the cast undoes the wrap
     low, high = clock.argmin(), clock.argmax()
     if low == high:
         return None

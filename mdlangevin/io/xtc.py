@@ -8,6 +8,8 @@ packed as one number in mixed radix, whose digits are its coordinates within the
 neighbours can follow as small offsets, in a radix taken from a fixed ladder.
 """
 
+from typing import Any
+
 import numpy as np
 
 from ..runtime.jit import compiled, inlined
@@ -75,16 +77,16 @@ def _digits(data: np.ndarray, bit: int, count: int, middle: int, last: int) -> t
     """Return the three digits of a number of up to 73 bits, given the radices of the last two."""
     low = _bytes_reversed(data, bit, min(count, 32))
     if count <= 32:
-        rest, z = divmod(np.uint32(low), np.uint32(last))
-        x, y = divmod(np.uint32(rest), np.uint32(middle))
-        return np.int64(x), np.int64(y), np.int64(z)
+        small: Any = np.int64(np.uint32(low) // np.uint32(last))
+        first: Any = np.int64(np.uint32(small) // np.uint32(middle))
+        return first, small - first * middle, low - small * last
     high = _bytes_reversed(data, bit + 32, min(count - 32, 32))
     if count > 64:
         high |= _bytes_reversed(data, bit + 64, count - 64) << 32
     upper, carry = divmod(high, last) if count > 62 else (0, high)
-    rest, z = divmod(np.uint64(carry << 32 | low), np.uint64(last))
-    x, y = divmod(np.uint64((upper << 32) + np.int64(rest)), np.uint64(middle))
-    return np.int64(x), np.int64(y), np.int64(z)
+    lower, z = divmod(carry << 32 | low, last)
+    x, y = divmod((upper << 32) + lower, middle)
+    return x, y, z
 
 
 @inlined
@@ -114,7 +116,7 @@ def _unpack(data: np.ndarray, at: int, start: int, end: int, slots: np.ndarray, 
             x, y, z = _bits(data, bit, bx), _bits(data, bit + bx, by), _bits(data, bit + bx + by, bz)
         else:
             x, y, z = _digits(data, bit, width, ny, nz)
-        if x >= nx or y >= ny or z >= nz:
+        if not (0 <= x < nx and y < ny and z < nz):
             return False
         x, y, z = x + x0, y + y0, z + z0
         code = _bits(data, bit + width, 6)

@@ -113,7 +113,7 @@ class ShootingAnalysis(AnalysisBase):
         skip_unreadable: bool = False,
         verbose: bool | None = None,
     ) -> None:
-        self.cvs = list(cv) if isinstance(cv, list | tuple) else [cv]
+        self.cvs: list[Featurizer] = list(cv) if isinstance(cv, Sequence) else [cv]
         if not self.cvs or not all(isinstance(one, Featurizer) for one in self.cvs):
             raise InputError(
                 f"the CV must be a featurizer such as ComDistance or CustomCV, or a list of them, not {cv!r}"
@@ -190,8 +190,8 @@ class ShootingAnalysis(AnalysisBase):
         """Yield the projection of each source in order, from the cache or new."""
         sources = [source for run in self._runs for source in run]
         cache = self._cache()
-        stamps = [cache and cache.stamp(source) for source in sources]
-        reused = [cache and cache.load(source, stamp) for source, stamp in zip(sources, stamps, strict=True)]
+        stamps = [cache.stamp(source) if cache else None for source in sources]
+        reused = [cache.load(source, stamp) if cache else None for source, stamp in zip(sources, stamps, strict=True)]
         missing = [source for source, projection in zip(sources, reused, strict=True) if projection is None]
         self.results.n_reused = len(sources) - len(missing)
         progress.update(self.results.n_reused)

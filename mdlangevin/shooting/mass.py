@@ -7,7 +7,8 @@ import numpy as np
 from ..cvs import Featurizer
 
 MOST_SAMPLES = 3000
-_PER_BLOCK = 32
+_FRAMES_PER_SAMPLE = 32
+_FEWEST_PER_BLOCK = 8
 
 Samples = tuple[np.ndarray, np.ndarray]
 """The CVs (samples, cvs) and the inverse mass there (samples, cvs, cvs)."""
@@ -32,7 +33,9 @@ def sample_block(
     if any(cv.masses is None for cv in cvs):
         return no_samples(len(cvs))
     affordable = int(2 * len(values) / max(cv.gradient_cost() for cv in cvs))
-    chosen = spread_over_range(values, min(_PER_BLOCK, max(1, affordable)))
+    chosen = spread_over_range(
+        values, max(1, min(affordable, max(_FEWEST_PER_BLOCK, len(values) // _FRAMES_PER_SAMPLE)))
+    )
     if not len(chosen):
         return no_samples(len(cvs))
     scaled = np.zeros((len(chosen), len(cvs), positions.shape[1], 3))
@@ -41,7 +44,7 @@ def sample_block(
         masses = np.asarray(cv.masses)
         if gradient is None or gradient[:, masses == 0].any():  # a virtual site moves with atoms that are not known
             return no_samples(len(cvs))
-        scaled[:, axis, atoms] = gradient / np.sqrt(np.where(masses > 0, masses, 1.0))[:, None]
+        scaled[:, axis, atoms] = gradient * np.where(masses > 0, masses, 1.0)[:, None] ** -0.5
     inverse = np.einsum("faik,fbik->fab", scaled, scaled)
     defined = np.isfinite(inverse).all(axis=(1, 2))
     return values[chosen][defined], inverse[defined]

@@ -1,0 +1,131 @@
+"""Speed and memory of projecting xtc files on the C60 distance, beside MDAnalysis and GROMACS in the same run.
+
+Run ``python benchmarks/projection.py``. Times are the best of several repeats, with the compiled code already cached.
+"""
+
+import shutil
+import subprocess
+import sys
+import tempfile
+import time
+import tracemalloc
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from itertools import cycle, islice
+from pathlib import Path
+from typing import Any
+
+import MDAnalysis
+from MDAnalysis.lib.formats.libmdaxdr import XTCFile
+
+import mdlangevin as ml
+from mdlangevin.runtime.threads import thread_count
+
+C60 = Path(__file__).resolve().parents[1] / "data" / "c60"
+TOPOLOGY = C60 / "heavy_c60_only.tpr"
+LONG, FILES, SHORT = 30_000, 300, 300
+SCRIPT = """
+import sys, mdlangevin as ml
+first, second = ml.load_universe(sys.argv[1]).residues
+ml.ShootingAnalysis(ml.ComDistance(first, second), sys.argv[2], verbose=False).run()
+"""
+
+
+def write_xtc(path: Path, source: Path, frames: int) -> Path:
+    """Write a run of any length by repeating the frames of a real one."""
+    with XTCFile(str(source)) as real, XTCFile(str(path), "w") as out:
+        for number, frame in enumerate(islice(cycle(list(real)), frames)):
+            out.write(frame.x, frame.box, 50 * number, 0.1 * number, frame.prec)
+    return path
+
+
+def best_of(work: Callable[[], Any], repeats: int = 5) -> float:
+    """Return the shortest wall time of `work` in seconds."""
+    times = []
+    for _ in range(repeats):
+        start = time.perf_counter()
+        work()
+        times.append(time.perf_counter() - start)
+    return min(times)
+
+
+def peak_memory(work: Callable[[], Any]) -> float:
+    """Return the most memory in MB that `work` holds at once."""
+    tracemalloc.start()
+    work()
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return peak / 1e6
+
+
+def projection(topology: Path, files: Any) -> Callable[[], Any]:
+    """Return a function that projects the files, with the topology parsed beforehand."""
+    cv = ml.ComDistance(*ml.load_universe(topology).residues[:2])
+    return lambda: ml.ShootingAnalysis(cv, files, verbose=False).run()
+
+
+def decode(files: list[Path]) -> None:
+    """Only decode the files, with MDAnalysis."""
+    for path in files:
+        with XTCFile(str(path)) as stream:
+            for _ in stream:
+                pass
+
+
+def gmx_distance(structure: Path, files: list[Path]) -> None:
+    """Run ``gmx distance`` on each file, on all cores."""
+
+    def one(path: Path) -> None:
+        selection = "cog of resnr 1 plus cog of resnr 2"
+        command = ["gmx", "-nobackup", "distance", "-s", structure, "-f", path, "-select", selection]
+        subprocess.run([*map(str, command), "-oall", str(path.with_suffix(".xvg"))], check=True, capture_output=True)
+
+    with ThreadPoolExecutor(thread_count()) as pool:
+        list(pool.map(one, files))
+
+
+def row(what: str, ours: float, peer: str, theirs: float) -> None:
+    """Print one comparison."""
+    print(f"| {what} | {ours:.3f} | {peer} | {theirs:.3f} | {ours / theirs:.2f} |", flush=True)
+
+
+def main(folder: Path) -> None:
+    """Write the trajectories into `folder`, and print the comparisons."""
+    shot = C60 / "heavy" / "shot000_fwd.xtc"
+    long = write_xtc(folder / "long.xtc", shot, LONG)
+    wet = write_xtc(folder / "wet.xtc", C60 / "solvated" / "run.xtc", 2000)
+    many = [write_xtc(folder / "shot0.xtc", shot, SHORT)]
+    many += [Path(shutil.copy(many[0], folder / f"shot{number}.xtc")) for number in range(1, FILES)]
+    one_file, many_files = f"1 file of {LONG:,} frames", f"{FILES} files of {SHORT} frames"
+    projection(TOPOLOGY, shot)()
+
+    print(f"{thread_count()} cores, MDAnalysis {MDAnalysis.__version__}\n")
+    print("| work | mdlangevin (s) | peer | peer (s) | ratio |\n|---|---|---|---|---|")
+    seconds = {}
+    for what, topology, files in [
+        (one_file, TOPOLOGY, [long]),
+        (many_files, TOPOLOGY, many),
+        ("2,000 frames with water", C60 / "solvated" / "run.tpr", [wet]),
+    ]:
+        seconds[what] = best_of(projection(topology, files))
+        row(what, seconds[what], "`XTCFile`, decoding only", best_of(lambda files=files: decode(files)))
+    if shutil.which("gmx"):
+        structure = folder / "carbons.gro"
+        ml.load_universe(C60 / "solvated" / "run.gro").atoms[:120].write(str(structure))
+        row(one_file, seconds[one_file], "`gmx distance`", best_of(lambda: gmx_distance(structure, [long]), 3))
+        theirs = best_of(lambda: gmx_distance(structure, many), 3)
+        row(many_files, seconds[many_files], "`gmx distance`, one a core", theirs)
+        command = [sys.executable, "-c", SCRIPT, str(TOPOLOGY), str(folder / "shot*.xtc")]
+        whole = best_of(lambda: subprocess.run(command, check=True), 3)
+        row("the same, with Python's start-up", whole, "`gmx distance`, one a core", theirs)
+
+    longer = write_xtc(folder / "longer.xtc", shot, 10 * LONG)
+    peaks = [peak_memory(projection(TOPOLOGY, path)) for path in (long, longer)]
+    growth = (peaks[1] - peaks[0]) * 1e6 / (9 * LONG)
+    print(f"\nPeak memory: {peaks[0]:.0f} MB for {LONG:,} frames and {peaks[1]:.0f} MB for {10 * LONG:,}, ", end="")
+    print(f"or {growth:.0f} bytes for each further frame, whose positions take 1,440.")
+
+
+if __name__ == "__main__":
+    with tempfile.TemporaryDirectory() as scratch:
+        main(Path(scratch))
