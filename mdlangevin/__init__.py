@@ -28,7 +28,7 @@ _PUBLIC = {
         "RadiusOfGyration",
         "CustomCV",
     ),
-    "io": ("read", "read_windows", "read_index", "save_ensemble", "load_universe"),
+    "io": ("read", "read_windows", "read_index", "load_universe"),
     "shooting": ("ShootingAnalysis",),
     "model": ("Model", "Estimate", "load_model"),
     "inference": ("fit",),

@@ -40,3 +40,11 @@ def positive(value: Any, name: str) -> float:
     if not 0 < number < math.inf:
         raise InputError(f"{name} must be a positive number, not {value!r}")
     return number
+
+
+def whole(value: Any, name: str, lowest: int, highest: float = math.inf) -> int:
+    """Return `value` as an int, or refuse it unless it is a whole number within the bounds."""
+    if isinstance(value, bool) or not hasattr(value, "__index__") or not lowest <= value <= highest:
+        bounds = f"of {lowest} or more" if highest == math.inf else f"from {lowest} to {highest}"
+        raise InputError(f"{name} must be a whole number {bounds}, not {value!r}")
+    return int(value)

@@ -1,0 +1,107 @@
+"""The box that holds the data, and which parts of it the data visited."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import ndimage
+
+from ..ensemble import Ensemble
+from ..units import thermal_energy
+from .splines import centres, lattice, locate
+
+_MARGIN = 0.002  # of the range, so that the outermost frames lie inside
+_LINE_CELLS = 250
+
+
+def resample(weights: np.ndarray, count: int) -> np.ndarray:
+    """Return `count` indices, each about as often as its weight asks for."""
+    return np.searchsorted(np.cumsum(weights), centres(count) * weights.sum())
+
+
+@dataclass(frozen=True, eq=False)
+class Domain:
+    """A box in the units of the CVs, cut into cells.
+
+    Attributes
+    ----------
+    lower, width : ndarray, (cvs,)
+        The corner and the sides. A periodic side is one period long.
+    periodic : tuple of bool
+    counts : ndarray of int, one axis for each CV
+        Frames in each cell. A cell that the runs crossed between two frames counts as one.
+    """
+
+    lower: np.ndarray
+    width: np.ndarray
+    periodic: tuple[bool, ...]
+    counts: np.ndarray
+
+    @classmethod
+    def around(cls, runs: Sequence[np.ndarray], periods: Sequence[float | None]) -> "Domain":
+        """Return the domain of runs, each (frames, cvs), whose periodic CVs are unwrapped."""
+        lows, highs = np.array([run.min(axis=0) for run in runs]), np.array([run.max(axis=0) for run in runs])
+        span = highs.max(axis=0) - lows.min(axis=0)
+        lower, width = lows.min(axis=0) - _MARGIN * span, (1 + 2 * _MARGIN) * span
+        for axis, period in enumerate(periods):
+            if period:
+                from_zero = min(run[0, axis] for run in runs) >= 0 and max(run[0, axis] for run in runs) > period / 2
+                lower[axis], width[axis] = 0.0 if from_zero else -period / 2, period
+        frames = np.concatenate(runs)
+        side = _LINE_CELLS if len(periods) == 1 else int(np.clip(np.sqrt(len(frames) / 12), 12, 48))
+        domain = cls(lower, width, tuple(map(bool, periods)), np.zeros((side,) * len(periods), dtype=np.int64))
+        counts = domain.counts.ravel()
+        for start in range(0, len(frames), 1 << 18):
+            counts += np.bincount(domain.cell(domain.to_unit(frames[start : start + (1 << 18)])), None, len(counts))
+        crossed = np.zeros(len(counts), dtype=bool)
+        if len(periods) == 1:
+            ends = np.floor(domain.to_unit(np.stack([lows, highs]))[..., 0] * side).astype(np.int64)
+            for first, last in np.unique(ends.T, axis=0):
+                crossed[np.arange(first, min(last + 1, first + side)) % side] = True
+        else:
+            modes = ["wrap" if closed else "constant" for closed in domain.periodic]
+            crossed = ndimage.maximum_filter(domain.counts > 0, size=3, mode=modes).ravel()
+        counts[crossed & (counts == 0)] = 1
+        return domain
+
+    @property
+    def cvs(self) -> int:
+        """Number of CVs."""
+        return len(self.periodic)
+
+    def to_unit(self, positions: np.ndarray) -> np.ndarray:
+        """Map positions, (..., cvs), onto the unit box."""
+        return (positions - self.lower) / self.width
+
+    def from_unit(self, points: np.ndarray) -> np.ndarray:
+        """Map points of the unit box, (..., cvs), to the units of the CVs."""
+        return self.lower + points * self.width
+
+    def wrap(self, points: np.ndarray) -> np.ndarray:
+        """Fold the periodic axes of points into the unit box."""
+        return np.where(self.periodic, points % 1.0, points)
+
+    def cell(self, points: np.ndarray) -> np.ndarray:
+        """Return the flat index of the cell nearest to each point of the unit box."""
+        shape = self.counts.shape
+        indices = [locate(points[:, axis], shape[axis], self.periodic[axis])[0] for axis in range(self.cvs)]
+        return np.ravel_multi_index(indices, shape)
+
+    def umbrellas(self, ensemble: Ensemble) -> np.ndarray:
+        """Return the centre and the spring of each run's bias in the unit box and in kT, (runs, 2, cvs)."""
+        table, scale = np.zeros((len(ensemble), 2, self.cvs)), self.width**2 / thermal_energy(ensemble.temperature)
+        for index, bias in enumerate(ensemble.bias or ()):
+            if bias is not None:
+                table[index] = self.to_unit(np.asarray(bias.centre)), np.asarray(bias.spring) * scale
+        return table
+
+    def typical(self, count: int = 400) -> np.ndarray:
+        """Return positions, (count, cvs), that are spread as the frames were."""
+        return self.from_unit(lattice(*map(centres, self.counts.shape))[resample(self.counts.ravel(), count)])
+
+    def visits(self, points: np.ndarray) -> np.ndarray:
+        """Return the count of the cell of each point of the unit box, or zero for a point outside."""
+        inside = np.isfinite(points).all(axis=1)
+        points = np.where(inside[:, None], points, 0.0)
+        inside &= (np.abs(self.wrap(points) - 0.5) <= 0.5 + 1e-9).all(axis=1)
+        return np.where(inside, self.counts.ravel()[self.cell(points)], 0)

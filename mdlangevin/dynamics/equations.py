@@ -1,0 +1,157 @@
+"""A layout with values for its parameters, and the physical profiles that follow from them."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy.linalg import expm
+
+from .domain import Domain
+from .layout import Layout
+from .splines import centres, lattice
+from .warp import Warp
+
+
+@dataclass(frozen=True, eq=False)
+class Dynamics:
+    """Equations of motion. `positions` are in the units of the CVs and `points` in y; both are (n, cvs)."""
+
+    domain: Domain
+    layout: Layout
+    parameters: np.ndarray
+
+    def block(self, name: str) -> np.ndarray:
+        """Return the parameters of one block of the layout."""
+        return self.parameters[self.layout.blocks[name]]
+
+    def with_parameters(self, parameters: np.ndarray) -> "Dynamics":
+        """Return the same structure with other values."""
+        return replace(self, parameters=parameters)
+
+    def with_blocks(self, **blocks: np.ndarray) -> "Dynamics":
+        """Return the same structure with other values in the named blocks."""
+        parameters = self.parameters.copy()
+        for name, values in blocks.items():
+            parameters[self.layout.blocks[name]] = values
+        return self.with_parameters(parameters)
+
+    def with_friction_scaled(self, factor: float) -> "Dynamics":
+        """Return the dynamics with the whole kernel multiplied by `factor`."""
+        parameters, blocks = self.parameters.copy(), self.layout.blocks
+        parameters[blocks["friction"]][: self.layout.cvs] += np.log(factor)
+        parameters[[blocks[name].start for name in self.layout.mode_blocks]] += np.log(factor)
+        return self.with_parameters(parameters)
+
+    def with_thermal_variance(self, variance: np.ndarray) -> "Dynamics":
+        """Return the dynamics in which kT over the mass is `variance`, (cvs, cvs), where the warp has unit slope."""
+        root = np.linalg.cholesky(variance) / self.domain.width[:, None]
+        return self.with_blocks(speed=np.r_[np.log(root.diagonal()), root[1:, 0] / root[-1, -1]])
+
+    def with_layout(self, layout: Layout) -> "Dynamics":
+        """Return the closest dynamics of another structure. Blocks that are new start at zero."""
+        blocks = {}
+        for name, where in layout.blocks.items():
+            if name not in self.layout.blocks:
+                continue
+            basis = layout.bases.get(name)
+            if basis is not None and basis != self.layout.bases[name]:
+                points = lattice(*(centres(4 * cells) for cells in basis.cells))
+                blocks[name] = basis.project(points, self.spline(name, points))
+            elif len(self.block(name)) == where.stop - where.start:
+                blocks[name] = self.block(name)
+        return Dynamics(self.domain, layout, np.zeros(layout.size)).with_blocks(**blocks)
+
+    def spline(self, name: str, points: np.ndarray, derivative: tuple[int, ...] | None = None) -> np.ndarray:
+        """Evaluate one of the spline blocks."""
+        return self.layout.bases[name].design(points, derivative) @ self.block(name)
+
+    @cached_property
+    def warp(self) -> Warp | None:
+        """The map that removes a variable mass, if there is one."""
+        return Warp(self.layout.bases["warp"], self.block("warp")) if self.layout.warp_cells else None
+
+    def to_points(self, positions: np.ndarray) -> np.ndarray:
+        """Map positions to y."""
+        unit = self.domain.to_unit(positions)
+        return self.warp(unit) if self.warp else unit
+
+    def to_unit(self, points: np.ndarray) -> np.ndarray:
+        """Undo the warp."""
+        return self.warp.inverse(points) if self.warp else points
+
+    def to_positions(self, points: np.ndarray) -> np.ndarray:
+        """Map y to the units of the CVs."""
+        return self.domain.from_unit(self.to_unit(points))
+
+    def stretch(self, positions: np.ndarray) -> np.ndarray:
+        """Return the slope of the warp, (n,)."""
+        return self.warp(self.domain.to_unit(positions)[:, 0], 1) if self.warp else np.ones(len(positions))
+
+    def shapes(self, points: np.ndarray) -> np.ndarray:
+        """Return what position adds to the log strength of the friction and of each mode, (n, 1 + modes)."""
+        if not self.layout.shape_cells:
+            return np.zeros((len(points), 1 + len(self.layout.modes)))
+        coefficients = np.stack([self.block(name) for name in self.layout.shape_blocks], axis=1)
+        return self.layout.bases["shape0"].design(points) @ coefficients
+
+    def damping(self, points: np.ndarray) -> np.ndarray:
+        """Return M, (n, cvs + hidden, cvs + hidden)."""
+        cvs = self.layout.cvs
+        return -self.layout.generator(self.parameters, self.shapes(points))[:, cvs:, cvs:]
+
+    @cached_property
+    def speed(self) -> np.ndarray:
+        """L, (cvs, cvs), in box widths per ps."""
+        cvs = self.layout.cvs
+        drift = self.layout.generator(self.parameters, np.zeros(1 + len(self.layout.modes)))
+        return np.ascontiguousarray(drift[:cvs, cvs : 2 * cvs])
+
+    def response(self, points: np.ndarray, rate: float = 0.0) -> np.ndarray:
+        """Return the friction on w, (n, cvs, cvs): the Laplace transform of the kernel at `rate`."""
+        cvs, damping = self.layout.cvs, self.damping(points)
+        relaxation = damping[:, cvs:, cvs:] + rate * np.eye(self.layout.hidden)
+        return damping[:, :cvs, :cvs] - damping[:, :cvs, cvs:] @ np.linalg.solve(relaxation, damping[:, cvs:, :cvs])
+
+    def free_energy(self, positions: np.ndarray) -> np.ndarray:
+        """Return F in kT, up to a constant, with the Jacobian of the warp put back."""
+        return self.spline("energy", self.to_points(positions)) - np.log(self.stretch(positions))
+
+    def thermal_variance(self, positions: np.ndarray) -> np.ndarray:
+        """Return kT over the mass, (n, cvs, cvs), in the units of the CVs."""
+        root = self.domain.width[:, None] * self.speed
+        return root @ root.T / self.stretch(positions)[:, None, None] ** 2
+
+    def friction(self, positions: np.ndarray) -> np.ndarray:
+        """Return the friction at zero frequency, (n, cvs, cvs), as it acts on the velocities of the CVs."""
+        return self._on_velocities(self.response(self.to_points(positions)))
+
+    def instantaneous_friction(self, positions: np.ndarray) -> np.ndarray:
+        """Return the part of the friction that has no memory."""
+        cvs = self.layout.cvs
+        return self._on_velocities(self.damping(self.to_points(positions))[:, :cvs, :cvs])
+
+    def diffusion(self, positions: np.ndarray) -> np.ndarray:
+        """Return the diffusion coefficient, (n, cvs, cvs)."""
+        return np.linalg.solve(self.friction(positions), self.thermal_variance(positions))
+
+    def kernel(self, times: np.ndarray, position: np.ndarray, integrated: bool = False) -> np.ndarray:
+        """Return the kernel without its delta function, or its integral with it, at one position: (times, cvs, cvs)."""
+        cvs, damping = self.layout.cvs, self.damping(self.to_points(position[None]))[0]
+        result = np.zeros((len(times), cvs, cvs)) + (damping[:cvs, :cvs] if integrated else 0.0)
+        if self.layout.hidden and len(times):
+            relaxation = damping[cvs:, cvs:]
+            decay = expm(-np.abs(times)[:, None, None] * relaxation)
+            if integrated:
+                decay = np.linalg.inv(relaxation) @ (np.eye(len(relaxation)) - decay)
+            result -= damping[:cvs, cvs:] @ decay @ damping[cvs:, :cvs]
+        return self._on_velocities(result)
+
+    def squared_frequency(self, points: np.ndarray) -> np.ndarray:
+        """Return the largest squared angular frequency, stable or not, that the curvature of U gives at each point."""
+        unit = np.eye(self.layout.cvs, dtype=int)
+        hessian = np.array([[self.spline("energy", points, tuple(a + b)) for a in unit] for b in unit]).T
+        return np.abs(np.linalg.eigvalsh(self.speed.T @ hessian @ self.speed)).max(axis=1)
+
+    def _on_velocities(self, matrices: np.ndarray) -> np.ndarray:
+        root = self.domain.width[:, None] * self.speed
+        return root @ matrices @ np.linalg.inv(root)

@@ -1,0 +1,44 @@
+"""The rising map y(u) of the unit interval onto itself under which the mass is constant: dy/du goes as sqrt(m)."""
+
+import numpy as np
+
+from .splines import Basis, locate
+
+
+def warp_polynomials(basis: Basis, parameters: np.ndarray) -> np.ndarray:
+    """Return y as a quartic in each cell, (cells, 5, ...), from parameters, (size, ...), which may be complex."""
+    slope = np.moveaxis(basis.polynomials(np.exp(parameters)), 1, -1)
+    rise = slope / np.arange(1, 5)
+    totals = rise.sum(axis=-1, keepdims=True)
+    table = np.concatenate([np.cumsum(totals, axis=0) - totals, rise], axis=-1) / totals.sum(axis=0)
+    return np.ascontiguousarray(np.moveaxis(table, -1, 1))
+
+
+def warp_parameters(basis: Basis, unit: np.ndarray, mass: np.ndarray) -> np.ndarray:
+    """Return the parameters of the warp that removes a mass, known up to a factor at the points `unit`, (n, 1)."""
+    root = np.sqrt(mass / np.median(mass))
+    logs = np.log(np.maximum(basis.project(unit, root), 0.2 * root.min()))
+    return logs - logs.mean()
+
+
+class Warp:
+    """The map for given parameters, on arrays of any shape. It continues periodically or along its end cells."""
+
+    def __init__(self, basis: Basis, parameters: np.ndarray) -> None:
+        self.table = warp_polynomials(basis, parameters)
+        self._periodic = basis.periodic[0]
+
+    def __call__(self, unit: np.ndarray, derivative: int = 0) -> np.ndarray:
+        """Return y, or one of its derivatives, at u."""
+        cells = len(self.table)
+        cell, offset = locate(unit, cells, self._periodic)
+        powers = np.polynomial.polynomial.polyder(self.table.T, derivative, scl=cells)
+        result = np.polynomial.polynomial.polyval(offset, powers[:, cell], tensor=False)
+        return result + np.floor(unit) if self._periodic and derivative == 0 else result
+
+    def inverse(self, warped: np.ndarray) -> np.ndarray:
+        """Return u at y."""
+        turns = np.floor(warped) if self._periodic else 0.0
+        nodes = np.linspace(0.0, 1.0, 2049)
+        unit = np.interp(warped - turns, self(nodes), nodes) + turns
+        return unit - (self(unit) - warped) / self(unit, 1)

@@ -1,0 +1,76 @@
+"""Refusal of data from which no model can come, and detection of rounded values."""
+
+import numpy as np
+
+from ..dynamics.layout import MAX_CVS
+from ..ensemble import Ensemble
+from ..errors import InputError
+
+MIN_FRAMES = 50
+
+
+def check_motion(ensemble: Ensemble) -> None:
+    """Refuse too many CVs, CVs that stand still or repeat each other, and jumps."""
+    if not isinstance(ensemble, Ensemble):
+        raise InputError(f"expected an Ensemble, such as ml.Ensemble(runs, dt), not a {type(ensemble).__name__}")
+    if ensemble.n_cvs > MAX_CVS:
+        raise InputError(
+            f"{ensemble.source}: {ensemble.n_cvs} CVs were given, and one or two are supported; choose the slowest "
+            "and let memory stand in for the others"
+        )
+    check_length(ensemble, 1)
+    values = np.concatenate(ensemble.runs).reshape(-1, ensemble.n_cvs)
+    ends = np.cumsum([len(run) for run in ensemble.runs])
+    steps = np.diff(values, axis=0, append=values[-1:])
+    steps[ends - 1] = 0.0
+    sample = steps[:: len(steps) // 100_000 | 1]
+    for axis, name in enumerate(ensemble.names):
+        sizes = np.abs(steps[:, axis])
+        if sizes.max() <= 1e-11 * np.abs(values[:, axis]).max() or np.count_nonzero(sizes) < 10:
+            raise InputError(f"{ensemble.source}: the CV {name} is constant in time, so there is no motion to fit")
+        if not 1e-100 < sizes.max() < 1e100:
+            raise InputError(f"{ensemble.source}: the CV {name} moves by {sizes.max():g} a frame; change its unit")
+        moving = np.abs(sample[sample[:, axis] != 0, axis])
+        if ensemble.periods[axis] is not None or not len(moving):
+            continue
+        usual, large = np.quantile(moving, [0.75, 0.99])
+        frame = int(np.argmax(sizes))
+        if sizes[frame] > min(max(0.75 * np.ptp(values[:, axis]), 7 * usual), 30 * large):
+            run = int(np.searchsorted(ends, frame, side="right"))
+            raise InputError(
+                f"{ensemble.origins[run] or 'the ensemble'}: in run {run} the CV {name} jumps from "
+                f"{values[frame, axis]:.5g} to {values[frame + 1, axis]:.5g} after frame "
+                f"{frame - ends[run] + len(ensemble.runs[run])}; if it is periodic give its period, "
+                "and otherwise split the run there"
+            )
+    if ensemble.n_cvs == 2 and not abs(np.corrcoef(sample.T)[0, 1]) < 0.9999:
+        raise InputError(f"{ensemble.source}: the CVs {' and '.join(ensemble.names)} move as one; keep one of them")
+
+
+def check_length(ensemble: Ensemble, stride: int) -> None:
+    """Refuse an ensemble with too few frames at this stride. The first three of a run only start the model off."""
+    usable = sum(max(0, (len(run) - 1) // stride - 2) for run in ensemble.runs)
+    if usable < MIN_FRAMES:
+        raise InputError(
+            f"{ensemble.source}: too few frames: at a spacing of {stride * ensemble.dt:g} ps there are {usable} "
+            f"beyond the first three of each run, and at least {MIN_FRAMES} are needed"
+        )
+
+
+def rounding_steps(ensemble: Ensemble) -> np.ndarray:
+    """Return the step of the lattice on which the values of each CV lie, or zero where there is none."""
+    skip = ensemble.n_frames // 20_000 + 1
+    values = np.concatenate([run[::skip] for run in ensemble.runs]).reshape(-1, ensemble.n_cvs)
+    return np.array([_lattice_step(column) for column in values.T])
+
+
+def _lattice_step(values: np.ndarray) -> float:
+    gaps = np.diff(np.sort(values))
+    gaps = gaps[gaps > 1e-9 * np.ptp(values)]
+    if len(gaps) < 4:
+        return 0.0
+    multiples = gaps / np.quantile(gaps, 0.02, method="lower")
+    near = multiples[multiples < 20]
+    if len(near) < min(20, len(gaps)) or np.mean((np.abs(near - np.round(near)) < 0.05) & (near > 0.5)) < 0.95:
+        return 0.0
+    return float(gaps[np.round(multiples) == 1].mean())

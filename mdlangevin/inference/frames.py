@@ -1,0 +1,130 @@
+"""An ensemble made ready for a likelihood: unwrapped, scaled, thinned to tau, and cut into independent samples."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from ..dynamics import Domain
+from ..ensemble import Ensemble
+
+_LONGEST_SEGMENT = 2048
+_WARM_UP = 128  # frames that the filter sees again before a later segment of a run
+_ENOUGH_SHOTS = 30
+_BLOCKS = 100  # a run that holds more than this share of the data is cut into several samples
+
+
+def unwrapped_runs(ensemble: Ensemble) -> list[np.ndarray]:
+    """Return each run as (frames, cvs), with the jumps of periodic CVs taken out."""
+    runs = [run.reshape(len(run), -1) for run in ensemble.runs]
+    if any(ensemble.periods):
+        runs = [run.copy() for run in runs]
+        for run in runs:
+            for axis, period in enumerate(ensemble.periods):
+                if period:
+                    run[1:, axis] -= period * np.cumsum(np.round(np.diff(run[:, axis]) / period))
+    return runs
+
+
+def sample_labels(ensemble: Ensemble, runs: list[np.ndarray]) -> np.ndarray:
+    """Return one label for each run; the halves of a shot share theirs.
+
+    Where the ensemble knows of no pairs, neighbouring runs still count as halves if they set off from the same
+    place with opposite velocities.
+    """
+    if len(set(ensemble.shots.tolist())) == len(runs) >= 8 and len(runs) % 2 == 0 and min(map(len, runs)) > 1:
+        starts, steps = np.array([run[0] for run in runs]), np.array([run[1] - run[0] for run in runs])
+        spread = np.abs(steps).mean()
+        if np.abs(starts[::2] - starts[1::2]).mean() < 0.1 * spread and np.abs(steps[::2] + steps[1::2]).mean() < spread:
+            return np.arange(len(runs)) // 2
+    return ensemble.shots
+
+
+@dataclass(frozen=True, eq=False)
+class Frames:
+    """Frames in the unit box of a domain, `tau` ps apart.
+
+    Attributes
+    ----------
+    values : ndarray, (frames, cvs)
+        All runs, end to end.
+    segments : ndarray, (segments, 3)
+        First frame, first frame whose innovation counts, and end. A long run is several segments.
+    biases : ndarray, (segments, 2, cvs)
+        Centre and spring of each segment's umbrella, in the unit box and in kT.
+    samples : ndarray, (segments,)
+        The independent sample that each segment belongs to, numbered from zero.
+    rounding : ndarray, (cvs,)
+        The known variance of an observation, as from rounding.
+    """
+
+    domain: Domain
+    tau: float
+    values: np.ndarray
+    segments: np.ndarray
+    biases: np.ndarray
+    samples: np.ndarray
+    rounding: np.ndarray
+
+    @classmethod
+    def of(cls, ensemble: Ensemble, runs: list[np.ndarray], domain: Domain, stride: int, noise: np.ndarray) -> "Frames":
+        """Take every `stride`-th frame of the unwrapped runs, whose values carry a `noise` of this standard deviation."""
+        thinned = [run[::stride] for run in runs]
+        labels = sample_labels(ensemble, runs)
+        shortest = 32 if len(set(labels.tolist())) < _ENOUGH_SHOTS else 256
+        length = int(np.clip(sum(map(len, thinned)) // _BLOCKS, shortest, _LONGEST_SEGMENT))
+        rows, start = [], 0
+        for index, run in enumerate(thinned):
+            pieces = -(-(len(run) - 1) // length)
+            edges = [start + 1 + (len(run) - 1) * piece // max(pieces, 1) for piece in range(pieces + 1)]
+            for piece in range(pieces):
+                rows.append((max(start, edges[piece] - _WARM_UP), edges[piece], edges[piece + 1], index, piece))
+            start += len(run)
+        table = np.array(rows, dtype=np.int64).reshape(-1, 5)
+        samples = np.unique(labels[table[:, 3]] * (table[:, 4].max(initial=0) + 1) + table[:, 4], return_inverse=True)[1]
+        values = np.concatenate(thinned)
+        values -= domain.lower
+        values /= domain.width
+        biases = domain.umbrellas(ensemble)[table[:, 3]]
+        rounding = (noise / domain.width) ** 2
+        return cls(domain, stride * ensemble.dt, values, table[:, :3].copy(), biases, samples, rounding)
+
+    @cached_property
+    def lengths(self) -> np.ndarray:
+        """Counted frames in each segment."""
+        return self.segments[:, 2] - self.segments[:, 1]
+
+    @property
+    def count(self) -> int:
+        """Counted frames: every one that follows another."""
+        return int(self.lengths.sum())
+
+    @cached_property
+    def counted(self) -> np.ndarray:
+        """The index in `values` of each counted frame."""
+        return np.arange(self.count) + np.repeat(self.segments[:, 2] - np.cumsum(self.lengths), self.lengths)
+
+    @cached_property
+    def later(self) -> np.ndarray:
+        """The counted frames that have two before them in their segment."""
+        return np.delete(self.counted, np.cumsum(self.lengths) - self.lengths)
+
+    @cached_property
+    def typical(self) -> np.ndarray:
+        """About a thousand frames, spread evenly over the data."""
+        return self.values[(np.arange(1000) * 0.6180339887498949 % 1.0 * len(self.values)).astype(np.int64)]
+
+    def limited(self, count: int) -> "Frames":
+        """Return whole samples, spread evenly over the data, with about `count` frames at most."""
+        if self.count <= count:
+            return self
+        rank = self.samples * 0.6180339887498949 % 1.0  # the golden ratio keeps clear of any pattern in the order
+        keep = rank <= np.quantile(rank, count / self.count)
+        samples = np.unique(self.samples[keep], return_inverse=True)[1]
+        return replace(self, segments=self.segments[keep], biases=self.biases[keep], samples=samples)
+
+    def by_sample(self, per_segment: np.ndarray) -> np.ndarray:
+        """Sum the rows of an array with one row for each segment into one row for each sample."""
+        totals = np.zeros((self.samples.max() + 1, *per_segment.shape[1:]))
+        np.add.at(totals, self.samples, per_segment)
+        return totals

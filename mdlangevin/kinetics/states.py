@@ -1,0 +1,81 @@
+"""The main barrier of a profile and the wells on its two sides."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..dynamics import Dynamics
+from .basins import Well, find_wells
+from .regions import Grid, whole_grid
+
+_SHALLOWEST = 0.5  # kT: a smaller dip is no well
+_THIN_TAIL = 0.002  # share of the frames at each end of one CV, where the profile is too noisy to hold a well
+_FEWEST_FRAMES = 3  # in a cell of two CVs, for the same reason
+
+
+@dataclass(frozen=True, eq=False)
+class States:
+    """Wells A and B and the top between them. Each is a float, or an array for two CVs."""
+
+    a: float | np.ndarray
+    top: float | np.ndarray
+    b: float | np.ndarray
+
+
+def find_states(dynamics: Dynamics, basins: tuple[float, float] | None = None) -> States | None:
+    """Return the most prominent barrier with its wells, or None if the profile has no barrier.
+
+    With the borders of two `basins`, the barrier is the highest point between them, and the wells lie inside them.
+    """
+    domain = dynamics.domain
+    grid = whole_grid(dynamics, 1000 if domain.cvs == 1 else 96)
+    positions = dynamics.to_positions(grid.points)
+    energy = _trusted_energy(grid, positions)
+    wells = [well for well in find_wells(grid, energy) if well.depth >= _SHALLOWEST and well.saddle >= 0]
+    if domain.cvs == 1 and not domain.periodic[0]:
+        return _states_on_a_line(positions[:, 0], energy, wells, basins)
+    if not wells:
+        return None
+    low, high = sorted((wells[0].cell, wells[0].outlet))
+    return States(*(positions[cell, 0] if domain.cvs == 1 else positions[cell] for cell in (low, wells[0].saddle, high)))
+
+
+def _trusted_energy(grid: Grid, positions: np.ndarray) -> np.ndarray:
+    """Return F on the grid, with the thinly sampled rim raised so that it holds no wells."""
+    domain = grid.dynamics.domain
+    energy = np.where(np.isfinite(grid.energy), grid.dynamics.free_energy(positions), np.inf)
+    counts = domain.visits(domain.to_unit(positions))
+    if domain.cvs > 1:
+        thin = counts < min(_FEWEST_FRAMES, domain.counts.max())
+        return np.where(thin, np.maximum(energy, energy[~thin].max()), energy)
+    if not domain.periodic[0]:
+        first, last = np.searchsorted(np.cumsum(counts), np.array([_THIN_TAIL, 1 - _THIN_TAIL]) * counts.sum())
+        energy[:first], energy[last + 1 :] = energy[first] + 1e-9, energy[last] + 1e-9
+    return energy
+
+
+def _states_on_a_line(
+    positions: np.ndarray, energy: np.ndarray, wells: list[Well], basins: tuple[float, float] | None
+) -> States | None:
+    cells = np.flatnonzero(np.isfinite(energy))
+    if basins is not None and positions[cells[0]] < basins[0] and basins[1] < positions[cells[-1]]:
+        inner = np.searchsorted(positions, basins)
+        between = cells[(cells >= inner[0]) & (cells <= inner[1])]
+        if not len(between):
+            return None
+        top, borders = int(between[energy[between].argmax()]), (inner[0] - 1, inner[1])
+    elif wells:
+        top, borders = wells[0].saddle, (wells[0].saddle,) * 2
+    else:
+        return None
+    sides = cells[cells <= borders[0]][::-1], cells[cells >= borders[1]]
+    a, b = (float(positions[side[_first_well(energy[side], energy[top])]]) for side in sides)
+    return States(a, float(positions[top]), b)
+
+
+def _first_well(path: np.ndarray, top: float) -> int:
+    """Return the first well on a path away from the top: the lowest point before it climbs a fifth of the way back."""
+    lowest = np.minimum.accumulate(path)
+    drop = top - lowest
+    climbs = (path - lowest > np.maximum(0.2 * drop, 0.2)) & (drop > 0.25 * drop[-1])
+    return int(path[: np.argmax(climbs) if climbs.any() else len(path)].argmin())

@@ -1,0 +1,215 @@
+"""The Volterra memory kernel, with its running integral and jackknife errors.
+
+In equilibrium the acceleration minus its mean at that position, r, obeys
+``<r(t) v(0)> = - integral_0^t K(s) <v(t - s) v(0)> ds``. For a kernel that depends on position (Vroylandt and
+Monmarché), v is replaced by its products with a few hat functions of the position, and the equation becomes a matrix one.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..dynamics import Basis, Domain, Estimate
+from ..ensemble import Ensemble
+from ..errors import InputError, positive, warn, whole
+from ..inference.checks import check_motion
+from ..inference.frames import sample_labels, unwrapped_runs
+from ..runtime.threads import serial_blas
+from .correlation import correlation_sums
+from .stationary import stationary_stretches
+from .volterra import invert
+
+MAX_TIMES = 20_000
+SOURCES = ("auto", "equilibrium", "settled")
+_GROUPS = 20
+_DEFAULT_TIMES = 400
+_CHUNK = 1 << 18
+
+
+@dataclass(frozen=True, eq=False)
+class MemoryKernel:
+    """A memory kernel and its running integral, with standard errors.
+
+    The arrays are (times,) for one CV, (times, positions) if the kernel depends on position, and (times, 2, 2) for
+    two CVs. An instantaneous friction shows as a spike over the first two frames.
+
+    Attributes
+    ----------
+    time : ndarray
+        In ps, from zero in steps of the frame spacing.
+    values, error : ndarray
+        In 1/ps^2.
+    integral, integral_error : ndarray
+        In 1/ps. Its plateau is the friction at zero frequency.
+    positions : ndarray or None
+        Where a position-dependent kernel is given.
+    source : str
+        Which stretches of the data were used.
+    """
+
+    time: np.ndarray
+    values: np.ndarray
+    error: np.ndarray
+    integral: np.ndarray
+    integral_error: np.ndarray
+    positions: np.ndarray | None
+    source: str
+
+    def curves(self) -> list[tuple[str, tuple[int, ...]]]:
+        """Return a label and the index after the time axis for each curve."""
+        if self.positions is not None:
+            return [(f"at {position:.3g}", (index,)) for index, position in enumerate(self.positions)]
+        return [(f"K{i + 1}{j + 1}", (i, j)) for i, j in np.ndindex(2, 2)] if self.values.ndim == 3 else [("", ())]
+
+    def friction(self, index: tuple[int, ...] = ()) -> Estimate:
+        """Return the running integral of one curve, averaged over the last quarter of the times."""
+        tail = (slice(3 * len(self.time) // 4, None), *index)
+        return Estimate(float(self.integral[tail].mean()), float(self.integral_error[tail].mean()), "1/ps")
+
+    @property
+    def decay_time(self) -> float:
+        """The time after which the kernel stays under a tenth of its peak, or within its noise."""
+        sizes, errors = (np.abs(array).reshape(len(self.time), -1) for array in (self.values, self.error))
+        above = np.flatnonzero((sizes > np.maximum(0.1 * sizes.max(), 3.5 * errors)).any(axis=1))
+        return float(self.time[min(above.max(initial=0) + 1, len(self.time) - 1)])
+
+    def summary(self) -> str:
+        """Return the source, the integral and the decay time."""
+        lines = [f"Volterra kernel up to {self.time[-1]:.3g} ps, from {self.source}"]
+        lines += [f"  Integral{f' {label}' if label else ''}: {self.friction(index)}" for label, index in self.curves()]
+        return "\n".join([*lines, f"  Decay time: {self.decay_time:.3g} ps"])
+
+    def __repr__(self) -> str:
+        return self.summary()
+
+
+def memory_kernel(
+    ensemble: Ensemble, t_max: float | None = None, *, positions: int | ArrayLike | None = None, source: str = "auto"
+) -> MemoryKernel:
+    """Compute the memory kernel by the Volterra method, which assumes no form for it.
+
+    Parameters
+    ----------
+    ensemble : Ensemble
+        An equilibrium run, umbrella windows, or shots.
+    t_max : float, optional
+        In ps; by default a few decorrelation times of the velocity. It is cut to 80 % of the longest stretch.
+    positions : int or rising positions, optional
+        Let the kernel depend on position, linearly between these (one CV). A number spreads them over the data.
+    source : {"auto", "equilibrium", "settled"}
+        Use whole runs, or only the stretches of shots that have settled. "auto" tells the two apart.
+    """
+    check_motion(ensemble)
+    if source not in SOURCES:
+        raise InputError(f"source must be one of {', '.join(SOURCES)}, not {source!r}")
+    runs, dt = unwrapped_runs(ensemble), ensemble.dt
+    stretches, words = stationary_stretches(runs, ensemble.periods, dt, source)
+    stretches = [(index, first) for index, first in stretches if len(runs[index]) - first >= 8]
+    if sum(len(runs[index]) - first for index, first in stretches) < 100:
+        raise InputError(f"{ensemble.source}: too few frames for a memory kernel in {words}")
+    series = [runs[index][first:] for index, first in stretches]
+    times = _number_of_times(series, t_max, ensemble)
+    domain = Domain.around(series, ensemble.periods)
+    nodes = None if positions is None else _nodes(positions, series, domain)
+    with serial_blas():
+        forces = _random_forces(series, [ensemble.bias and ensemble.bias[index] for index, _ in stretches], domain, dt)
+        labels = sample_labels(ensemble, runs)[[index for index, _ in stretches]]
+        sums, counts = _grouped_sums(series, forces, labels, domain, nodes, dt, times + 2)
+        samples = np.concatenate([sums.sum(axis=0, keepdims=True), sums.sum(axis=0) - sums])
+        samples /= np.maximum(np.vstack([counts.sum(axis=0), counts.sum(axis=0) - counts]), 1)[..., None, None]
+        midpoints = invert(samples[:, :, : domain.cvs], samples[:, :-1, domain.cvs :], dt)
+    if nodes is None and domain.cvs == 1:
+        midpoints = midpoints[..., 0, 0]
+    elif nodes is not None:
+        midpoints = midpoints[..., 0, :]
+    values = np.concatenate([1.5 * midpoints[:, :1] - 0.5 * midpoints[:, 1:2], (midpoints[:, 1:] + midpoints[:, :-1]) / 2], 1)
+    integral = (np.cumsum(midpoints, axis=1) - midpoints) * dt
+    error, integral_error = (np.sqrt(len(sums) - 1) * array[1:].std(axis=0) for array in (values, integral))
+    return MemoryKernel(np.arange(times + 1) * dt, values[0], error, integral[0], integral_error, nodes, words)
+
+
+def _number_of_times(series: list[np.ndarray], t_max: float | None, ensemble: Ensemble) -> int:
+    lengths = np.array([len(run) for run in series])
+    available = max(2, int(0.8 * lengths.max()) - 4)
+    if t_max is None:
+        steps = [np.diff(run[:100_000], axis=0) for run in series[:300]]
+        bends = sum((np.diff(step, axis=0) ** 2).sum(axis=0) for step in steps)
+        persistence = np.sqrt(sum((step**2).sum(axis=0) for step in steps) / bends).max()
+        longest = min(0.4 * np.average(lengths, weights=lengths), lengths.sum() / 50, _DEFAULT_TIMES)
+        return int(np.clip(max(12 * persistence, 30), 2, max(2, min(longest, available))))
+    times = max(2, round(min(positive(t_max, "t_max") / ensemble.dt, 1e18)))
+    if times > available:
+        warn(f"{ensemble.source}: the usable stretches allow a kernel up to {available * ensemble.dt:.3g} ps, not {t_max:g}")
+    if min(times, available) > MAX_TIMES:
+        raise InputError(f"t_max = {t_max:g} ps is {times} frames, above the limit of {MAX_TIMES} for a kernel")
+    return min(times, available)
+
+
+def _nodes(positions: int | ArrayLike, series: list[np.ndarray], domain: Domain) -> np.ndarray:
+    if domain.cvs > 1:
+        raise InputError("a kernel that depends on position is supported for one CV only")
+    if np.ndim(positions) == 0:
+        count = whole(positions, "the number of positions", 2, 20)
+        return np.quantile(domain.typical(2000), np.linspace(0.03, 0.97, count)) + np.arange(count) * 1e-9 * domain.width
+    nodes = np.asarray(positions, dtype=float)
+    if nodes.ndim != 1 or not 2 <= len(nodes) <= 20 or not (np.diff(nodes) > 0).all():
+        raise InputError("positions must be 2 to 20 rising values")
+    empty = sum(_hats(run, nodes, domain).sum(axis=0) for run in series) < 50
+    if np.any(empty):
+        raise InputError(f"the stretches that were used hardly visit the position {nodes[np.argmax(empty)]:g}")
+    return nodes
+
+
+def _hats(run: np.ndarray, nodes: np.ndarray, domain: Domain) -> np.ndarray:
+    period = domain.width[0] if domain.periodic[0] else None
+    return np.column_stack([np.interp(run[:, 0], nodes, unit, period=period) for unit in np.eye(len(nodes))])
+
+
+def _random_forces(series: list[np.ndarray], biases: list[object], domain: Domain, dt: float) -> list[np.ndarray]:
+    """Return the acceleration at the inner frames, minus its mean at that position under that bias."""
+    forces = [np.diff(run, 2, axis=0) / dt**2 for run in series]
+    for bias in dict.fromkeys(biases):
+        members = [index for index, other in enumerate(biases) if other == bias]
+        points = domain.wrap(domain.to_unit(np.concatenate([series[index][1:-1] for index in members])))
+        targets = np.concatenate([forces[index] for index in members])
+        cells = int(np.clip((len(points) / 200) ** (1 / domain.cvs) * domain.cvs, 2, 40 // domain.cvs**2 + 4))
+        low, span = points.min(axis=0), np.ptp(points, axis=0) + 1e-12
+        points = np.where(domain.periodic, points, (points - low) / span)
+        basis = Basis((cells,) * domain.cvs, domain.periodic, 3)
+        coefficients = basis.project(points, targets)
+        for start in range(0, len(points), _CHUNK):
+            targets[start : start + _CHUNK] -= basis.design(points[start : start + _CHUNK]) @ coefficients
+        for index, part in zip(members, np.split(targets, np.cumsum([len(forces[i]) for i in members])), strict=False):
+            forces[index] = part
+    return forces
+
+
+def _grouped_sums(
+    series: list[np.ndarray],
+    forces: list[np.ndarray],
+    labels: np.ndarray,
+    domain: Domain,
+    nodes: np.ndarray | None,
+    dt: float,
+    lags: int,
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return, for each jackknife group, the correlation sums of (r, e half a frame later) with e, and their counts."""
+    pieces = -(-_GROUPS // len(set(labels.tolist())))
+    ranks, groups = np.unique(labels, return_inverse=True)[1], [[] for _ in range(_GROUPS)]  # type: ignore[var-annotated]
+    for run, force, rank in zip(series, forces, ranks, strict=True):
+        parts = int(np.clip(len(force) // (2 * lags), 1 + (len(series) == 1), max(pieces, len(force) // _CHUNK)))
+        for part in range(parts):
+            first, end = (len(force) * edge // parts for edge in (part, part + 1))
+            groups[(rank * pieces + part) % _GROUPS].append((run[first : end + 2], force[first:end]))
+    results = []
+    for group in filter(None, groups):
+        later, earlier = [], []
+        for run, force in group:
+            forward = np.diff(run, axis=0) / dt
+            if nodes is not None:
+                forward = forward * _hats((run[1:] + run[:-1]) / 2, nodes, domain)
+            later.append(np.hstack([force, forward[1:]]))
+            earlier.append((forward[1:] + forward[:-1]) / 2)
+        results.append(correlation_sums(later, earlier, lags))
+    return np.array([sums for sums, _ in results]), np.array([counts for _, counts in results])

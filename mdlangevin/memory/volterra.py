@@ -1,0 +1,24 @@
+"""Inversion of ``<r(t) e(0)> = - integral_0^t K(s) <e(t - s) e(0)> ds`` by the midpoint rule."""
+
+import numpy as np
+
+
+def invert(driving: np.ndarray, correlation: np.ndarray, dt: float) -> np.ndarray:
+    """Return K at dt/2, 3 dt/2, ..., (..., times, a, b).
+
+    Parameters
+    ----------
+    driving : ndarray, (..., times + 1, a, b)
+        The left side at 0, dt, 2 dt, ...
+    correlation : ndarray, (..., times, b, b)
+        That of e at dt/2, 3 dt/2, ...
+    """
+    *lead, times, size, _ = correlation.shape
+    kernel = np.zeros((*lead, driving.shape[-2], times * size))
+    backward = np.ascontiguousarray(correlation[..., ::-1, :, :]).reshape(*lead, times * size, size)
+    inverse = np.linalg.pinv(correlation[..., 0, :, :], 1e-10)
+    for step in range(times):
+        known = kernel[..., : step * size] @ backward[..., (times - 1 - step) * size : (times - 1) * size, :]
+        change = driving[..., step + 1, :, :] - driving[..., 0, :, :]
+        kernel[..., step * size : (step + 1) * size] = -(change / dt + known) @ inverse
+    return kernel.reshape(*lead, -1, times, size).swapaxes(-2, -3)

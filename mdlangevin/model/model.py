@@ -1,0 +1,381 @@
+"""The model that users hold: profiles with errors, rates and simulation."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, fields
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .. import kinetics
+from ..bias import HarmonicBias
+from ..dynamics import Dynamics, Estimate, Posterior, simulation
+from ..dynamics.inertia import resolves_inertia
+from ..dynamics.splines import centres, lattice
+from ..ensemble import Ensemble
+from ..errors import InputError, UnsampledWarning, positive, warn, whole
+from ..kinetics import Passage, Region, States
+from ..kinetics.regions import format_position
+from ..runtime.files import PathLike
+from ..units import thermal_energy
+from . import storage, summary
+from .profiles import dynamics_from_profiles
+from .record import FitRecord
+
+Profile = Callable[[Dynamics, np.ndarray], np.ndarray]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Model:
+    """A Langevin model of one or two CVs. It comes from `fit`, `load_model` or `Model.from_profiles`, and never changes.
+
+    Profiles take positions in the units of the CVs: any array for one CV, (..., 2) for two. Where the data never
+    went they return NaN and issue an `UnsampledWarning`. Errors are one standard error.
+
+    Attributes
+    ----------
+    names, units : tuple of str
+    temperature : float or None
+        In K. Without it kT is 1, and masses are in ps^2 per squared unit of the CV.
+    basins : (float, float) or None
+        Those of the ensemble.
+    record : FitRecord or None
+        How the model was fitted.
+    """
+
+    posterior: Posterior
+    names: tuple[str, ...]
+    units: tuple[str, ...]
+    temperature: float | None = None
+    basins: tuple[float, float] | None = None
+    record: FitRecord | None = None
+
+    def __post_init__(self) -> None:
+        domain = self.dynamics.domain
+        for array in (self.dynamics.parameters, domain.lower, domain.width, domain.counts, *self.posterior.covariances):
+            array.flags.writeable = False
+
+    @classmethod
+    def from_profiles(
+        cls,
+        grid: ArrayLike,
+        free_energy: ArrayLike,
+        friction: ArrayLike,
+        mass: ArrayLike,
+        *,
+        temperature: float | None = None,
+        period: float | None = None,
+        memory: Sequence[tuple[float, float]] = (),
+        name: str = "q",
+        unit: str = "",
+    ) -> "Model":
+        """Build a model of one CV from known profiles.
+
+        Parameters
+        ----------
+        grid : array
+            Rising values of the CV. Runs turn around at its ends, unless there is a `period`.
+        free_energy, friction, mass : number, or one for each point of the grid
+            In kT, in 1/ps (the instantaneous part), and in the unit that `temperature` sets.
+        memory : sequence of (amplitude, time)
+            Each adds ``amplitude * exp(-t / time)`` to the kernel.
+        """
+        temperature = None if temperature is None else positive(temperature, "the temperature")
+        masses = np.reshape([positive(value, "the mass") for value in np.ravel(mass)], np.shape(mass))
+        dynamics = dynamics_from_profiles(grid, free_energy, friction, thermal_energy(temperature) / masses, period, memory)
+        return cls(Posterior(dynamics), (name,), (unit,), temperature)
+
+    @property
+    def dynamics(self) -> Dynamics:
+        """The equations of motion behind the model."""
+        return self.posterior.dynamics
+
+    @property
+    def n_cvs(self) -> int:
+        """Number of CVs."""
+        return len(self.names)
+
+    @property
+    def memory(self) -> int:
+        """Number of hidden variables."""
+        return self.dynamics.layout.hidden
+
+    @property
+    def tau(self) -> float | None:
+        """Spacing of the fitted frames in ps."""
+        return self.record.tau if self.record else None
+
+    @property
+    def periods(self) -> tuple[float | None, ...]:
+        """The period of each CV, or None."""
+        domain = self.dynamics.domain
+        return tuple(float(side) if closed else None for side, closed in zip(domain.width, domain.periodic, strict=True))
+
+    @property
+    def range(self) -> tuple[Any, Any]:
+        """The lowest and the highest position that the model knows."""
+        domain = self.dynamics.domain
+        return self._position(domain.lower), self._position(domain.lower + domain.width)
+
+    @cached_property
+    def reference(self) -> Any:
+        """The position where the free energy is zero: its lowest point among the well-visited ones."""
+        domain = self.dynamics.domain
+        offsets = lattice(*[(centres(9) - 0.5) / side for side in domain.counts.shape]) * domain.width
+        typical = np.unique(domain.typical(), axis=0)
+        around = typical[self.dynamics.free_energy(typical).argmin()] + 3 * offsets
+        around = around[domain.visits(domain.to_unit(around)) > 0]
+        return self._position(around[self.dynamics.free_energy(around).argmin()])
+
+    @cached_property
+    def states(self) -> States | None:
+        """The main barrier, `.top`, and the wells `.a` and `.b` on its sides; None if there is no barrier."""
+        return kinetics.find_states(self.dynamics, self.basins)
+
+    @cached_property
+    def mass(self) -> Any:
+        """The mass: a float, or a matrix for two CVs. If it varies, the inverse of the data's mean inverse mass."""
+        variance = self.dynamics.thermal_variance(self.dynamics.domain.typical()).mean(axis=0)
+        mass = thermal_energy(self.temperature) * np.linalg.inv(variance)
+        return mass.item() if self.n_cvs == 1 else mass
+
+    @cached_property
+    def resolves_inertia(self) -> bool:
+        """Whether the frames were close enough to tell mass from friction. If not, only `diffusion` has meaning."""
+        return self.record is None or resolves_inertia(self.dynamics, self.record.tau)
+
+    def sampled(self, q: ArrayLike) -> np.ndarray:
+        """Return whether the data visited each position."""
+        positions, shape = self._positions(q)
+        return (self.dynamics.domain.visits(self.dynamics.domain.to_unit(positions)) > 0).reshape(shape)
+
+    def free_energy(self, q: ArrayLike) -> np.ndarray:
+        """Return the free energy in kT, relative to `reference`."""
+        return self._profile(self._relative_energy, q)
+
+    def free_energy_error(self, q: ArrayLike) -> np.ndarray:
+        """Return the error of the free energy relative to `reference`."""
+        return self._profile(self._relative_energy, q, error=True)
+
+    def free_energy_difference(self, a: ArrayLike, b: ArrayLike) -> Estimate:
+        """Return F(b) - F(a) in kT."""
+        positions = np.stack([self._single(a), self._single(b)])
+        if not self._known(positions).all():
+            return Estimate(math.nan, math.inf, "kT")
+        return self.posterior.estimate(lambda dynamics: np.diff(dynamics.free_energy(positions)), "kT")
+
+    def friction(self, q: ArrayLike) -> np.ndarray:
+        """Return the friction at zero frequency, memory included, in 1/ps; a matrix on the velocities for two CVs."""
+        return self._profile(Dynamics.friction, q)
+
+    def friction_error(self, q: ArrayLike) -> np.ndarray:
+        """Return the error of the friction."""
+        return self._profile(Dynamics.friction, q, error=True)
+
+    def diffusion(self, q: ArrayLike) -> np.ndarray:
+        """Return the diffusion coefficient, kT over mass and friction."""
+        return self._profile(Dynamics.diffusion, q)
+
+    def diffusion_error(self, q: ArrayLike) -> np.ndarray:
+        """Return the error of the diffusion coefficient."""
+        return self._profile(Dynamics.diffusion, q, error=True)
+
+    def mass_at(self, q: ArrayLike) -> np.ndarray:
+        """Return the mass at each position."""
+        return self._profile(self._mass, q)
+
+    def mass_error(self, q: ArrayLike) -> np.ndarray:
+        """Return the error of the mass at each position: zero if it was given or comes from the topology."""
+        return self._profile(self._mass, q, error=True)
+
+    def kernel(self, t: ArrayLike, q: ArrayLike | None = None) -> np.ndarray:
+        """Return the memory kernel in 1/ps^2 at times `t` and position `q` (default: `reference`).
+
+        The instantaneous friction is a delta function at zero, which only `kernel_integral` includes.
+        """
+        return self._kernel(t, q, integrated=False)
+
+    def kernel_integral(self, t: ArrayLike, q: ArrayLike | None = None) -> np.ndarray:
+        """Return the running integral of the kernel in 1/ps. It starts at the instantaneous friction."""
+        return self._kernel(t, q, integrated=True)
+
+    def mfpt(
+        self,
+        start: Region | ArrayLike | None = None,
+        end: Region | ArrayLike | None = None,
+        *,
+        method: str = "auto",
+        precision: float = 0.015,
+        seed: int = 0,
+    ) -> Passage:
+        """Return the mean time in ps from `start`, with thermal velocities, to first reaching `end`.
+
+        Parameters
+        ----------
+        start, end : position or Region, optional
+            By default those of `transitions`, from A to B. For two CVs a position as the end means an ellipse
+            around it with half-axes of 8 % of the sampled range.
+        method : {"auto", "flux", "brute"}
+            "auto" takes reactive flux if a well on the way is 5 kT deep, and brute force otherwise.
+        precision : float
+            The relative error of the simulation to aim for, within a fixed budget of steps.
+        """
+        if start is None or end is None:
+            forward, backward = self.transitions()
+            pair = backward if self._nearer_to_b(start, end) else forward
+            start, end = pair[0] if start is None else start, pair[1] if end is None else end
+        return kinetics.first_passage(self.posterior, start, end, method, precision, whole(seed, "the seed", 0))
+
+    def transitions(self) -> tuple[tuple[Any, Any], tuple[Any, Any]]:
+        """Return (start, end) from A to B and from B to A: each well to the other basin's border, or to its well."""
+        if self.states is None:
+            raise InputError("the profile has no barrier between two wells; name a start and an end")
+        a, b = self.states.a, self.states.b
+        if self.basins and self.periods == (None,) and a <= self.basins[0] and self.basins[1] <= b:
+            return (a, self.basins[1]), (b, self.basins[0])
+        return (a, b), (b, a)
+
+    def committor(
+        self,
+        q: ArrayLike,
+        a: Region | ArrayLike | None = None,
+        b: Region | ArrayLike | None = None,
+        *,
+        runs: int = 2000,
+        seed: int = 0,
+    ) -> np.ndarray:
+        """Return the chance to reach `b` before `a` (default: the ends of `transitions`), from `runs` runs each."""
+        first, second = self.transitions()[1][1] if a is None else a, self.transitions()[0][1] if b is None else b
+        runs, seed = whole(runs, "the number of runs", 1, 10**7), whole(seed, "the seed", 0)
+        return self._profile(lambda dynamics, at: kinetics.committor(dynamics, at, first, second, runs, seed), q)
+
+    def simulate(
+        self,
+        starts: ArrayLike,
+        n_frames: int,
+        dt: float,
+        seed: int = 0,
+        *,
+        integrator: str = "baoab",
+        step: float | None = None,
+        bias: Sequence[HarmonicBias | None] | None = None,
+    ) -> Ensemble:
+        """Run the model from each start with thermal velocities. Runs turn around where the data end.
+
+        Parameters
+        ----------
+        n_frames, dt : int, float
+            Frames in each run, the start included, and their spacing in ps.
+        seed : int
+            It fixes the result, whatever the number of threads.
+        integrator : {"baoab", "vec", "euler"}
+        step : float, optional
+            The longest time step; by default one that suits the model and the integrator.
+        bias : one HarmonicBias or None for each run, optional
+        """
+        positions, domain = self._positions(starts)[0], self.dynamics.domain
+        if not len(positions) or not self.sampled(starts).all():
+            low, high = map(format_position, self.range)
+            raise InputError(f"runs need starts where the data went, between {low} and {high}")
+        labels = {"names": self.names, "units": self.units, "temperature": self.temperature, "basins": self.basins}
+        empty = Ensemble(positions[:, None], dt, self.periods, bias=bias, **labels)  # type: ignore[arg-type]
+        runs = simulation.simulate(
+            self.dynamics,
+            positions,
+            whole(n_frames, "the number of frames", 1),
+            empty.dt,
+            whole(seed, "the seed", 0),
+            integrator=integrator,
+            step=None if step is None else positive(step, "the time step"),
+            biases=domain.umbrellas(empty),
+        )
+        for axis in np.flatnonzero(domain.periodic):
+            runs[..., axis] -= np.floor(domain.to_unit(runs)[..., axis]) * domain.width[axis]
+        return empty.replace(runs=runs)
+
+    def save(self, path: PathLike) -> None:
+        """Write a versioned JSON file, which `load_model` opens."""
+        storage.write_fields(path, {field.name: getattr(self, field.name) for field in fields(self)})
+
+    def summary(self) -> str:
+        """Return the key numbers, and what the fit chose and why."""
+        return summary.as_text(self)
+
+    def __str__(self) -> str:
+        return self.summary()
+
+    def __repr__(self) -> str:
+        return f"<{summary.title(self)}>"
+
+    def _repr_html_(self) -> str:
+        choices = [("Chosen", choice) for choice in self.record.choices] if self.record else []
+        return summary.html_table(summary.title(self), summary.key_rows(self) + choices)
+
+    def _position(self, position: np.ndarray) -> Any:
+        return position.item() if self.n_cvs == 1 else position
+
+    def _positions(self, q: ArrayLike) -> tuple[np.ndarray, tuple[int, ...]]:
+        """Return positions as (n, cvs), and the shape in which they came."""
+        try:
+            positions = np.asarray(q, dtype=float)
+        except (TypeError, ValueError):
+            raise InputError(f"positions must be numbers, not {q!r}") from None
+        if self.n_cvs > 1 and positions.shape[-1:] != (self.n_cvs,):
+            raise InputError(f"positions for {self.n_cvs} CVs need the shape (..., {self.n_cvs}), not {positions.shape}")
+        return positions.reshape(-1, self.n_cvs), positions.shape if self.n_cvs == 1 else positions.shape[:-1]
+
+    def _single(self, q: ArrayLike) -> np.ndarray:
+        positions = self._positions(q)[0]
+        if len(positions) != 1:
+            raise InputError(f"expected one position, not {len(positions)}")
+        return positions[0]
+
+    def _known(self, positions: np.ndarray) -> np.ndarray:
+        known = self.sampled(positions).ravel()
+        if not known.all():
+            low, high = map(format_position, self.range)
+            warn(
+                f"the model does not know {np.sum(~known)} of {len(known)} positions, such as "
+                f"{format_position(positions[~known][0])}: the data, which span {low} to {high}, never went there",
+                UnsampledWarning,
+            )
+        return known
+
+    def _profile(self, profile: Profile, q: ArrayLike, error: bool = False) -> np.ndarray:
+        positions, shape = self._positions(q)
+        known = self._known(positions)
+        inside = positions[known]
+        values = self.posterior.error(lambda dynamics: profile(dynamics, inside)) if error else profile(self.dynamics, inside)
+        result = np.full((len(positions), *values.shape[1:]), np.inf if error else np.nan)
+        result[known] = values
+        return result.reshape(shape + (values.shape[1:] if self.n_cvs > 1 else ()))[()]
+
+    def _relative_energy(self, dynamics: Dynamics, positions: np.ndarray) -> np.ndarray:
+        energy = dynamics.free_energy(np.vstack([np.reshape(self.reference, (1, -1)), positions]))
+        return energy[1:] - energy[0]
+
+    def _mass(self, dynamics: Dynamics, positions: np.ndarray) -> np.ndarray:
+        return thermal_energy(self.temperature) * np.linalg.inv(dynamics.thermal_variance(positions))
+
+    def _kernel(self, t: ArrayLike, q: ArrayLike | None, integrated: bool) -> np.ndarray:
+        times, position = np.asarray(t, dtype=float), self._single(self.reference if q is None else q)
+        shape = times.shape + ((self.n_cvs,) * 2 if self.n_cvs > 1 else ())
+        if not self._known(position[None])[0]:
+            return np.full(shape, np.nan)
+        return self.dynamics.kernel(times.ravel(), position, integrated).reshape(shape)[()]
+
+    def _nearer_to_b(self, start: Region | ArrayLike | None, end: Region | ArrayLike | None) -> bool:
+        """Whether the one place that is named makes the passage go from B to A."""
+        place = start if end is None else end
+        if place is None or self.states is None:
+            return False
+        position = self._single(place.centre if isinstance(place, Region) else place)
+        to_a, to_b = (np.abs((position - well) / self.dynamics.domain.width).sum() for well in (self.states.a, self.states.b))
+        return bool(to_b < to_a) == (end is None)
+
+
+def load_model(path: PathLike) -> Model:
+    """Open a file written by `Model.save`."""
+    return Model(**storage.read_fields(path))

@@ -1,0 +1,146 @@
+"""The model file: versioned JSON that holds plain numbers and text."""
+
+import json
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from .._version import __version__
+from ..bias import HarmonicBias
+from ..dynamics import Domain, Dynamics, Layout, Posterior
+from ..dynamics.layout import HIDDEN_PER_MODE, MAX_CELLS, MAX_CVS, MAX_HIDDEN
+from ..ensemble import checked_basins
+from ..errors import InputError, positive
+from ..runtime.files import PathLike, write_text
+from .record import FitRecord
+
+FORMAT, VERSION = "mdlangevin model", 1
+MAX_BYTES = 100_000_000
+
+
+def write_fields(path: PathLike, fields: dict[str, Any]) -> None:
+    """Write the fields of a model."""
+    posterior, record = fields["posterior"], fields["record"]
+    dynamics, domain = posterior.dynamics, posterior.dynamics.domain
+    document = {
+        "format": FORMAT,
+        "version": VERSION,
+        "written_by": __version__,
+        **{name: fields[name] for name in ("names", "units", "temperature", "basins")},
+        "record": record and asdict(record),
+        "layout": asdict(dynamics.layout),
+        "domain": {"lower": domain.lower.tolist(), "width": domain.width.tolist(), "counts": domain.counts.tolist()},
+        "parameters": {name: dynamics.block(name).tolist() for name in dynamics.layout.blocks},
+        "covariances": [matrix[np.tril_indices(len(matrix))].tolist() for matrix in posterior.covariances],
+    }
+    lines = (f" {json.dumps(key)}: {json.dumps(value, allow_nan=False)}" for key, value in document.items())
+    write_text(path, "{\n" + ",\n".join(lines) + "\n}\n")
+
+
+def read_fields(path: PathLike) -> dict[str, Any]:
+    """Return the fields of a model, or refuse a file that is damaged, foreign or newer than this program."""
+    try:
+        with Path(path).open("rb") as stream:
+            content = stream.read(MAX_BYTES + 1)
+        if len(content) > MAX_BYTES:
+            raise InputError(f"it is larger than the limit of {MAX_BYTES // 10**6} MB for a model file")
+        document = json.loads(content)
+    except OSError as error:
+        raise InputError(f"{path}: cannot be read: {error.strerror}") from None
+    except (ValueError, RecursionError) as error:
+        raise InputError(f"{path}: not a model file, or a damaged one: {error}") from None
+    if not isinstance(document, dict) or document.get("format") != FORMAT:
+        raise InputError(f"{path}: not a model file of mdlangevin")
+    version = document.get("version")
+    if isinstance(version, int) and version > VERSION:
+        raise InputError(f"{path}: its format version {version} is newer than this program's ({VERSION}); upgrade mdlangevin")
+    try:
+        if version != VERSION:
+            raise ValueError(f"unknown format version {version!r}")
+        return _fields(document)
+    except KeyError as error:
+        raise InputError(f"{path}: damaged model file: the entry {error} is missing") from None
+    except (TypeError, ValueError, OverflowError) as error:
+        raise InputError(f"{path}: damaged model file: {error}") from None
+
+
+def _fields(document: dict[str, Any]) -> dict[str, Any]:
+    layout = _layout(document["layout"])
+    cvs, stored = layout.cvs, document["domain"]
+    counts = np.array(stored["counts"], dtype=np.int64)
+    width = _numbers(stored["width"], cvs, "width")
+    if counts.ndim != cvs or counts.size == 0 or counts.min() < 0 or not counts.any() or width.min() <= 0:
+        raise ValueError("the domain is empty")
+    domain = Domain(_numbers(stored["lower"], cvs, "lower"), width, layout.periodic, counts)
+    blocks = [_numbers(document["parameters"][name], at.stop - at.start, name) for name, at in layout.blocks.items()]
+    parameters = np.concatenate(blocks)
+    if np.abs(parameters[: layout.blocks["energy"].start]).max() > 300:
+        raise ValueError("a logarithmic parameter is out of range")
+    covariances = []
+    for triangle in document["covariances"]:
+        matrix = np.zeros((layout.size, layout.size))
+        matrix[np.tril_indices(layout.size)] = _numbers(triangle, layout.size * (layout.size + 1) // 2, "covariances")
+        if matrix.diagonal().min() < 0:
+            raise ValueError("a variance is negative")
+        covariances.append(matrix + np.tril(matrix, -1).T)
+    temperature, basins, record = document["temperature"], document["basins"], document["record"]
+    return {
+        "posterior": Posterior(Dynamics(domain, layout, parameters), tuple(covariances)),
+        "names": _texts(document["names"], cvs),
+        "units": _texts(document["units"], cvs),
+        "temperature": None if temperature is None else positive(temperature, "the temperature"),
+        "basins": None if basins is None else checked_basins(basins),
+        "record": None if record is None else _record(record, cvs),
+    }
+
+
+def _layout(stored: dict[str, Any]) -> Layout:
+    periodic, modes = tuple(map(bool, stored["periodic"])), tuple(stored["modes"])
+    if not 1 <= len(periodic) <= MAX_CVS:
+        raise ValueError(f"{len(periodic)} CVs are not supported")
+    if not set(modes) <= set(HIDDEN_PER_MODE) or sum(HIDDEN_PER_MODE[mode] for mode in modes) > MAX_HIDDEN:
+        raise ValueError("the memory modes are unknown or too many")
+
+    def cells(counts: Any) -> tuple[int, ...]:
+        limit = MAX_CELLS[len(periodic)]
+        if len(counts) != len(periodic) or not all(type(count) is int and 1 <= count <= limit for count in counts):
+            raise ValueError(f"a spline must have 1 to {limit} cells on each axis, not {counts}")
+        return tuple(counts)
+
+    shape = None if stored["shape_cells"] is None else cells(stored["shape_cells"])
+    warp = None if stored["warp_cells"] is None else cells([stored["warp_cells"]])[0]
+    return Layout(periodic, cells(stored["energy_cells"]), modes, shape, warp, bool(stored["noisy"]))
+
+
+def _record(stored: dict[str, Any], cvs: int) -> FitRecord:
+    bias = stored["bias"]
+    return FitRecord(
+        method=str(stored["method"]),
+        tau=positive(stored["tau"], "tau"),
+        dt=positive(stored["dt"], "dt"),
+        source=str(stored["source"]),
+        runs=int(stored["runs"]),
+        frames=int(stored["frames"]),
+        samples=int(stored["samples"]),
+        mass_source=str(stored["mass_source"]),
+        converged=bool(stored["converged"]),
+        history=tuple(map(float, stored["history"])),
+        choices=tuple(map(str, stored["choices"])),
+        noise=tuple(_numbers(stored["noise"], cvs, "noise").tolist()),
+        bias=None if bias is None else tuple(None if entry is None else HarmonicBias(**entry) for entry in bias),
+    )
+
+
+def _numbers(stored: Any, count: int, name: str) -> np.ndarray:
+    numbers = np.array(stored, dtype=float)
+    if numbers.shape != (count,) or not np.isfinite(numbers).all():
+        raise ValueError(f"{name!r} must hold {count} finite numbers")
+    return numbers
+
+
+def _texts(stored: Any, count: int) -> tuple[str, ...]:
+    if not isinstance(stored, list) or len(stored) != count:
+        raise ValueError("there must be one name and one unit for each CV")
+    return tuple(map(str, stored))

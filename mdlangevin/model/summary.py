@@ -1,0 +1,107 @@
+"""The key numbers of a model as labelled lines of text."""
+
+from html import escape
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from ..dynamics import EXPONENTIAL, Dynamics, Estimate
+from ..kinetics.regions import format_position
+
+if TYPE_CHECKING:
+    from .model import Model
+
+Rows = list[tuple[str, str]]
+_METHODS = {"marginal": "marginal likelihood", "corrected": "corrected likelihood", "uncorrected": "uncorrected likelihood"}
+
+
+def title(model: "Model") -> str:
+    """Return one line that says what kind of model this is."""
+    subject = f"Langevin model of {' and '.join(model.names)}"
+    if model.record is None:
+        return f"{subject}, from given profiles"
+    return f"{subject}: {_METHODS.get(model.record.method, model.record.method)} at tau = {model.record.tau:g} ps"
+
+
+def mass_unit(model: "Model") -> str:
+    """Return the unit of the mass."""
+    unit = model.units[0] if len(set(model.units)) == 1 and model.units[0] else "CV"
+    if model.temperature is None:
+        return f"ps²/{unit}²"
+    return "u" if unit == "nm" else f"u nm²/{unit}²"
+
+
+def key_rows(model: "Model") -> Rows:
+    """Return the barrier, the friction, the memory and the mass, with their errors."""
+    rows, states, dynamics = [], model.states, model.dynamics
+    places = {"at the lowest point": model.reference}
+    if states is None:
+        rows.append(("Barrier", "none in the sampled range"))
+    else:
+        a, top, b = (format_position(place) for place in (states.a, states.top, states.b))
+        rows += [
+            (f"Barrier from A ({a}) to the top ({top})", str(model.free_energy_difference(states.a, states.top))),
+            (f"Barrier from B ({b})", str(model.free_energy_difference(states.b, states.top))),
+            ("F(B) - F(A)", str(model.free_energy_difference(states.a, states.b))),
+        ]
+        places = {"in A": states.a, "at the top": states.top, "in B": states.b}
+    for label, place in (places if dynamics.layout.shape_cells else {"(constant)": model.reference}).items():
+        rows.append((f"Friction {label}", _entries(model.friction(place), model.friction_error(place), "1/ps")))
+    rows += _memory_rows(model)
+    source = f"; {model.record.mass_source}" if model.record else ""
+    if dynamics.warp:
+        for label, place in places.items():
+            rows.append((f"Mass {label}", _entries(model.mass_at(place), model.mass_error(place), mass_unit(model)) + source))
+    else:
+        rows.append(("Mass", _entries(model.mass, model.mass_error(model.reference), mass_unit(model)) + source))
+    if not model.resolves_inertia:
+        where, unit = model.reference, f"{model.units[0] or 'CV'}²/ps" if model.n_cvs == 1 else "CV²/ps"
+        rows.append(("Diffusion coefficient", _entries(model.diffusion(where), model.diffusion_error(where), unit)))
+        rows.append(("Caution", "the frames show no inertia: mass and friction cannot be separated"))
+    low, high = model.range
+    unit = f" {model.units[0]}" if model.n_cvs == 1 else ""
+    rows.append(("Sampled range", f"{format_position(low)} to {format_position(high)}{unit}".rstrip()))
+    if model.record and not model.record.converged:
+        rows.append(("Caution", "the fit did not converge"))
+    return rows
+
+
+def _memory_rows(model: "Model") -> Rows:
+    layout, point = model.dynamics.layout, model.dynamics.to_points(np.reshape(model.reference, (1, -1)))
+    rows = [] if layout.modes else [("Memory", "none")]
+    for index, kind in enumerate(layout.modes):
+
+        def numbers(dynamics: Dynamics, index: int = index, kind: str = kind) -> list[float]:
+            mode = np.exp(dynamics.block(f"mode{index}"))
+            amplitude = mode[0] * np.exp(dynamics.shapes(point)[0, 1 + index])
+            return [amplitude, 1 / mode[1]] if kind == EXPONENTIAL else [amplitude, 2 / (mode[1] + mode[2]), mode[3]]
+
+        labels = ("amplitude", "1/ps²"), ("time", "ps"), ("frequency", "rad/ps")
+        found = zip(labels, numbers(model.dynamics), model.posterior.error(numbers), strict=False)
+        text = ", ".join(f"{name} {Estimate(value, error, unit)}" for (name, unit), value, error in found)
+        rows.append((f"Memory mode {index + 1} ({kind})", text))
+    return rows
+
+
+def _entries(values: np.ndarray | float, errors: np.ndarray | float, unit: str) -> str:
+    texts = [str(Estimate(*pair)) for pair in zip(np.ravel(values).tolist(), np.ravel(errors).tolist(), strict=True)]
+    return f"{texts[0]} {unit}" if len(texts) == 1 else f"[[{', '.join(texts[:2])}], [{', '.join(texts[2:])}]] {unit}"
+
+
+def aligned(rows: Rows) -> list[str]:
+    """Return the rows as indented lines with their values in one column."""
+    width = max(len(label) for label, _ in rows)
+    return [f"  {label:<{width}}  {text}" for label, text in rows]
+
+
+def as_text(model: "Model") -> str:
+    """Return the summary for a terminal."""
+    choices = [f"  - {choice}" for choice in model.record.choices] if model.record else []
+    return "\n".join([title(model), *aligned(key_rows(model)), *(["What was chosen"] if choices else []), *choices])
+
+
+def html_table(caption: str, rows: Rows) -> str:
+    """Return a table for a notebook, with all text escaped."""
+    cell = '<td style="text-align:left">{}</td>'.format
+    body = "".join(f"<tr>{cell(escape(label))}{cell(escape(text))}</tr>" for label, text in rows)
+    return f"<p><b>{escape(caption)}</b></p><table>{body}</table>"
