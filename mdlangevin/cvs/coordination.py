@@ -70,7 +70,7 @@ class Coordination(Featurizer):
     def _contacts(self, positions: np.ndarray, boxes: np.ndarray, with_gradient: bool) -> tuple[np.ndarray, np.ndarray]:
         pairs = self._columns[0], self._columns[-1], len(self._columns) == 1
         switch = self.r0, self.d0, self.n, self.m
-        return _count_contacts(self._checked(positions), self._cells(boxes), *pairs, *switch, with_gradient)
+        return _count_contacts(self._checked(positions), self._cells(positions, boxes), *pairs, *switch, with_gradient)
 
 
 @inlined

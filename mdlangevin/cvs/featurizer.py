@@ -118,7 +118,9 @@ class Featurizer(ABC):
         sizes = ", ".join(str(len(columns)) for columns in self._columns)
         return f"<{type(self).__name__} {self.name!r} of groups of {sizes} atoms>"
 
-    def _cells(self, boxes: np.ndarray) -> np.ndarray:
+    def _cells(self, positions: np.ndarray, boxes: np.ndarray) -> np.ndarray:
+        if np.shape(boxes) != (len(positions), 3, 3):
+            raise InputError(f"{self.name}: boxes must be ({len(positions)}, 3, 3), not {np.shape(boxes)}")
         return cells_of(np.array(boxes, np.float64, order="C") * self.pbc)
 
     def _whole(

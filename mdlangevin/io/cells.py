@@ -10,7 +10,8 @@ import numpy as np
 
 _NUMBER = re.compile(r"([+-]?(?:\d+(?:\.\d*)?|\.\d+))(?:[eEdD]([+-]?\d{1,4}))?", re.ASCII)
 _FORTRAN = re.compile(r"([+-]?\d*\.\d+)([+-]\d{3})", re.ASCII)  # the E makes way for a third digit
-_MISSING = re.compile(r"|[+-]?(nan(\(\w*\))?|inf(inity)?)|na|#?n/a|null|none|\*+|-+", re.I)
+SPREADSHEET_ERROR = r"(?:N/A|DIV/0!|VALUE!|REF!|NUM!|NULL!|NAME\?)"  # after a hash sign, which then opens no comment
+_MISSING = re.compile(rf"|[+-]?(nan(\(\w*\))?|inf(inity)?)|n/?a|#{SPREADSHEET_ERROR}|null|none|\*+|-+", re.I)
 _GROUPED = {
     ".": re.compile(r"[+-]?\d{1,3}([, ']\d{3})+(\.\d*)?"),
     ",": re.compile(r"[+-]?\d{1,3}((\.\d{3})+,\d*|([ ']\d{3})+(,\d*)?)"),

@@ -65,7 +65,11 @@ def read_text(
     columns: list[Column] = []
     bias: dict[str, None] = {}
     layout = None
-    for block in read_blocks(path, notes):
+    blocks = read_blocks(path, notes)
+    extra_legend = re.compile(rf"@\s*s{blocks[0].width - 1}\s+legend")
+    if len(blocks) > 1 and any(extra_legend.match(line) for block in blocks for _, line in block.header):
+        notes.append(f"{path}: its sets have legends of their own, but were all taken as runs of one CV")
+    for block in blocks:
         previous, layout = layout, layout_of(path, block, layout)
         layout = layout if layout is previous else _with_default_clock(path, block, layout, has_dt)
         names = [column.name for column in layout.columns]
@@ -75,7 +79,7 @@ def read_text(
         choices = [names[i] if names[i] and names.count(names[i]) == 1 else i for i in indices]
         columns = columns or [layout.columns[index] for index in indices]
         bias |= {name: None for i, name in enumerate(names) if _BIAS.search(name) and (abs(block.column(i)) > 0).any()}
-        part = _series(path, block, layout, indices)
+        part = _series(path, block, layout, indices, notes)
         if parts and any(line.startswith("&") for _, line in block.header):
             part.breaks.append(0)
         if parts and layout is not previous and layout.clock is None:
@@ -97,7 +101,8 @@ def _with_default_clock(path: str, block: Block, layout: Layout, has_dt: bool) -
     if layout.clock is not None or len(layout.columns) == 1:
         return layout
     with np.errstate(all="ignore"):
-        advance = np.diff(block.column(0))
+        first = block.column(0)
+        advance = np.diff(first[np.isfinite(first)])
         rises, falls = (advance > 0).sum(), (advance < 0).sum()
         usual = np.median(advance[advance > 0]) if rises else 0.0
         even = (abs(advance - usual) <= 0.01 * usual).sum() > rises / 2
@@ -137,7 +142,7 @@ def _cv_column(where: str, layout: Layout, choice: Choice) -> int:
     return index
 
 
-def _series(path: str, block: Block, layout: Layout, indices: list[int]) -> Series:
+def _series(path: str, block: Block, layout: Layout, indices: list[int], notes: list[str]) -> Series:
     for index in (layout.clock, *indices):
         if index in block.text:
             line, cell = block.text[index]
@@ -147,6 +152,11 @@ def _series(path: str, block: Block, layout: Layout, indices: list[int]) -> Seri
     if layout.clock is None:
         return Series(path, values, lines=lines)
     times = block.column(layout.clock)
+    if not (timed := np.isfinite(times)).all():
+        if not timed.any():
+            raise InputError(f"{path}, line {lines[0]}: the time is not a number")
+        notes.append(f"{path}, line {lines[timed.argmin()]}: dropped {(~timed).sum()} row(s) without a time")
+        values, times, lines = values[timed], times[timed], lines[timed]
     rounding = rounding_steps(times, [block.dialect.spelled(row[layout.clock]) for row in block.printed])
     return Series(path, values, times, rounding, layout.scale, lines=lines)
 

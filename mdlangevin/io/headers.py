@@ -6,11 +6,12 @@ from dataclasses import dataclass, replace
 
 from ..errors import InputError
 from .table import Block, is_comment
-from .units import picoseconds, split_unit
+from .units import is_unit, picoseconds, split_unit
 
 _TIME = re.compile(r"t|(sim(ulation)?[ _]?)?time|zeit|temps|tiempo", re.I)
 _COUNTER = re.compile(r"(time[ _]?)?steps?|frames?|index|i|n|row|unnamed: 0", re.I)
 _MULTIPLE_OF_PI = re.compile(r"([+-]?)(?:(\d+\.?\d*|\.\d+)\*?)?pi(?:/([1-9]\d*\.?\d*))?", re.I)
+_LABEL = re.compile(r"[^\s,(\[]+(?:\s*[(\[][^)\]]*[)\]])?")  # a name, with the unit that follows it
 _XVG_LABEL = re.compile(r'@\s*(title|xaxis\s+label|yaxis\s+label|s\d+\s+legend|legend\s+string\s+\d+)\s+"(.*)"', re.I)
 
 
@@ -121,18 +122,31 @@ def _xvg(path: str, block: Block) -> Layout | None:
 
 
 def _named(path: str, block: Block) -> Layout | None:
-    """Read the last line of names above the rows. A comment counts only if it names the time."""
+    """Read the last line of names above the rows, and a line of units below it. A comment must name the time."""
+    units: list[str] = []
+    filled = max((index + 1 for row in block.printed for index, cell in enumerate(row) if cell), default=1)
     for _, line in reversed(block.header):
         comment = is_comment(line)
         text = line.lstrip("#%!/ ") if comment else line
-        for cells in (block.dialect.split(text), re.findall(r"[^\s,(\[]+(?:\s*[(\[][^)\]]*[)\]])?", text)):
-            while len(cells) > 1 and not cells[-1]:
+        for cells in (block.dialect.split(text), _LABEL.findall(text)):
+            while len(cells) > filled and not cells[-1]:
                 cells.pop()
-            filled = max(index + 1 for row in block.printed for index, cell in enumerate(row) if cell)
-            if filled <= len(cells) <= block.width and re.search(r"[^\W_]", text):
-                layout = _with_clock(path, [Column(*split_unit(cell)) for cell in cells])
-                if layout.clock is not None or not comment:
-                    return layout
+            if not filled <= len(cells) <= block.width or not re.search(r"[^\W_]", text):
+                continue
+            bare = [cell.strip("()[]") for cell in cells]
+            if not units and any(map(is_unit, bare)):
+                units = bare
+                break
+            columns = [Column(*split_unit(cell)) for cell in cells]
+            if len(units) == len(columns):
+                columns = [
+                    Column(one.name, one.unit or unit.strip("-")) for one, unit in zip(columns, units, strict=True)
+                ]
+            layout = _with_clock(path, columns)
+            if layout.clock is not None or not comment:
+                return layout
+    if len(units) > 1 and units[0] in ("fs", "ps", "ns", "us"):
+        return _with_clock(path, [Column("" if index else "time", unit) for index, unit in enumerate(units)])
     return None
 
 

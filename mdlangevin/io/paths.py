@@ -26,14 +26,18 @@ def expand(paths: Any, notes: list[str]) -> list[str]:
     """
     entries = list(paths) if isinstance(paths, Iterable) and not isinstance(paths, str | bytes) else [paths]
     files: dict[str, str] = {}
+    targets: dict[str, str] = {}
     for entry in entries:
         if not isinstance(entry, str | bytes | os.PathLike):
             raise InputError(f"expected a path, a glob or a list of them, not {type(entry).__name__}")
         for name in _matches(os.fsdecode(entry)):
-            real = os.path.realpath(name)
-            if real in files:
+            absolute = os.path.abspath(name)  # noqa: PTH100
+            target = os.path.realpath(name) if os.path.islink(name) else absolute  # noqa: PTH114
+            if absolute in files:
                 notes.append(f"{name}: given twice; used once")
-            files.setdefault(real, name)
+            elif targets.setdefault(target, name) != name:
+                notes.append(f"{targets[target]} is given again through a link; copies make the error bars too small")
+            files.setdefault(absolute, name)
     if not files:
         raise InputError("no files were given")
     return list(files.values())

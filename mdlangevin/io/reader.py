@@ -19,6 +19,7 @@ from .units import DEGREE, converted
 
 _GROMACS_MAGIC = tuple(number.to_bytes(4, "big") for number in (1993, 1995, 2023))
 _TRAJECTORY_MAGIC = (*_GROMACS_MAGIC, b"CDF\x01", b"CDF\x02", b"T\0\0\0CORD", b"\x89HDF")
+_ZIP_MAGIC = b"PK\x03\x04"
 _FEWEST_NPY_FRAMES = 5
 
 Period = float | Sequence[float | None] | None
@@ -54,7 +55,7 @@ def read(
     period : float, or one (or None) for each CV
         For a periodic CV that the file does not declare as such.
     unit : str, or one for each CV
-        The unit of the values, where the file does not say. Degrees are converted to rad, angstrom to nm.
+        The unit of the values, where a text or npy file does not say. Degrees are converted to rad, angstrom to nm.
     begin : float
         The ps to drop from the start of each run, such as its equilibration.
     paired : bool
@@ -73,7 +74,7 @@ def read(
     items: list[Ensemble | Loaded] = []
     for parts in join_parts(expand(path_or_paths, notes)):
         try:
-            if first_bytes(parts[0], 2) == b"PK":
+            if first_bytes(parts[0], 4) == _ZIP_MAGIC:
                 items += [_adapted(Ensemble.load(path), path, choices, dt, period, begin, notes) for path in parts]
             else:
                 items.append(load_series(parts, choices, unit, dt is not None, notes))

@@ -8,14 +8,14 @@ from itertools import chain, groupby, islice
 import numpy as np
 
 from ..errors import InputError
-from .cells import Dialect, detect_dialect, is_stump
+from .cells import SPREADSHEET_ERROR, Dialect, detect_dialect, is_stump
 from .text import read_chunks
 
 MAX_COLUMNS = 20_000
 MAX_HEADER_LINES = 100_000
 _SAMPLE = 40  # lines from which the dialect and the printed precision are judged
 _STARTS_ROW = re.compile(r'[ \t"]*[-+.\d]').match
-_COMMENT = re.compile(r'[\s"]*(#(?!N/A)|[@&%!]|//|;\s*[^\W\d])').match
+_COMMENT = re.compile(rf'[\s"]*(#(?!{SPREADSHEET_ERROR})|[@&%!]|//|;\s*[^\W\d])').match
 _EMPTY = re.compile(r'[\s,;|"]*$').match
 
 
@@ -117,7 +117,7 @@ class _Parser:
                 self.add_line(number + offset, line)
 
     def add_line(self, number: int, line: str, ended: bool = True) -> None:
-        if _EMPTY(line):
+        if _EMPTY(line) or line.startswith("```"):
             return
         if _COMMENT(line):
             self.add_header(number, line)
@@ -126,7 +126,7 @@ class _Parser:
             self.drop_cut_row(number)
             self.add_header(number, line[line.index("#! FIELDS") :])
             return
-        line = re.sub(r"#(?![A-Z/0]+[!?]|N/A).*", "", line)
+        line = re.sub(rf"#(?!{SPREADSHEET_ERROR}).*", "", line)
         cells = self.dialect.split(line)
         if len(cells) > MAX_COLUMNS:
             raise InputError(f"{self.path}, line {number}: {len(cells)} columns, above the limit of {MAX_COLUMNS}")
@@ -145,7 +145,7 @@ class _Parser:
         words = values.count(None)
         numbers = sum(value is not None and bool(cell) for cell, value in zip(cells, values, strict=True))
         if not words:
-            return not re.fullmatch(r"[\s|*-]*", line) or (self.block is not None and "*" in line)  # else a ruler
+            return self.block is not None or not re.fullmatch(r"[\s|,;*-]*", line)  # else a ruler, or no units
         return numbers > words or bool(numbers and self.block and line.strip() not in self.known_text)
 
     def is_names(self, cells: list[str]) -> bool:

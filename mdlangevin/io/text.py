@@ -28,6 +28,7 @@ _MARKS = {
 # Bytes that are not UTF-8 can only be in names and comments; read them as Western Windows does.
 _LEGACY = {0xDC00 + byte: bytes([byte]).decode("cp1252", "replace") for byte in range(128, 256)}
 _TYPOGRAPHY = {0x2212: "-", 0x2013: "-", 0xA0: " ", 0x202F: " ", 0x2009: " ", 0xFEFF: "", 0x200B: ""}
+_FULL_WIDTH = {0xFF01 + offset: chr(0x21 + offset) for offset in range(94)}
 
 
 def read_chunks(path: Any, notes: list[str]) -> Iterator[tuple[int, list[str], bool]]:
@@ -88,4 +89,4 @@ def _decoder(start: bytes) -> codecs.IncrementalDecoder:
 
 
 def _plain(text: str) -> str:
-    return text if text.isascii() else text.translate(_LEGACY).translate(_TYPOGRAPHY)
+    return text if text.isascii() else text.translate(_LEGACY).translate(_TYPOGRAPHY | _FULL_WIDTH)

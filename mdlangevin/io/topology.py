@@ -1,5 +1,6 @@
 """Topologies, and the atoms chosen from them."""
 
+import re
 import warnings
 from collections.abc import Mapping
 from pathlib import Path
@@ -46,7 +47,8 @@ def select(universe: "Universe", text: str, index: Any = None) -> "AtomGroup":
     ----------
     universe : Universe
     text : str
-        The name of a group in `index`, or else a selection such as ``"resid 1"``.
+        The name of a group in `index`, or else a selection such as ``"resid 1"``. A plain list such as
+        ``"bynum 9 5 7"`` or ``"index 8 4 6"`` keeps its order; other selections have that of the topology.
     index : path or mapping, optional
         An ndx file, or what `read_index` returned. A group keeps its order of atoms.
     """
@@ -61,8 +63,10 @@ def select(universe: "Universe", text: str, index: Any = None) -> "AtomGroup":
             )
         atoms = universe.atoms[indices]
     else:
+        listing = re.fullmatch(r"\s*(index|bynum)((?:\s+[0-9]+)+)\s*", text)
+        ordered = [f"{listing[1]} {number}" for number in dict.fromkeys(listing[2].split())] if listing else [text]
         try:
-            atoms = universe.select_atoms(text, sorted=False) if text.strip() else universe.atoms[:0]
+            atoms = universe.select_atoms(*ordered) if text.strip() else universe.atoms[:0]
         except Exception as error:  # SelectionError, or whatever a missing attribute or position causes
             known = f" nor one of the index groups ({listed(groups, 20)})" if groups else ""
             raise InputError(f"{text!r} is not a selection that {_name(universe)} allows{known}: {error}") from None

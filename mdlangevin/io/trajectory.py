@@ -1,6 +1,7 @@
 """Blocks of frames from any trajectory: a file that MDAnalysis reads, or one in memory."""
 
 import math
+import threading
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
@@ -16,6 +17,7 @@ from .frames import Frames, Locate, cut_note, gather
 from .paths import first_bytes, unreadable
 
 _READERS = {xtc.MAGIC: gromacs.read_xtc, xtc.MAGIC_LARGE: gromacs.read_xtc, gromacs.TRR_MAGIC: gromacs.read_trr}
+_WARNINGS_LOCK = threading.Lock()  # catching warnings is not thread-safe, and a dask worker has threads
 _AKMA = 0.04888821  # ps; programs that know no time step write 1 of this unit into a dcd file
 
 
@@ -42,7 +44,15 @@ def read_frames(source: Any, name: str, n_atoms: int, locate: Locate, notes: lis
     if hasattr(source, "xyz"):
         yield from _read_mdtraj(source, locate)
     elif not isinstance(source, str):
-        yield from _read_reader(source, name, locate, notes)
+        if source.dt == 1:
+            notes.append(
+                f"{name}: its frames are 1 ps apart, which is also MDAnalysis's default; give dt if that is wrong"
+            )
+        current = source.ts.frame
+        try:
+            yield from _read_reader(source, name, locate, notes)
+        finally:
+            source[current]
     elif read := _READERS.get(int.from_bytes(first_bytes(source, 4), "big")):
         try:
             with Path(source).open("rb") as stream:
@@ -64,7 +74,7 @@ def _open(path: str, name: str, n_atoms: int) -> Any:
             f"{name}: MDAnalysis knows no trajectory format with the ending {Path(path).suffix!r}"
         ) from None
     try:
-        with warnings.catch_warnings():
+        with _WARNINGS_LOCK, warnings.catch_warnings():
             warnings.simplefilter("ignore")
             return reader_class(path, n_atoms=n_atoms) if reader_class.format != ["NCDF", "NC"] else reader_class(path)
     except Exception as error:  # the readers raise whatever a bad file happens to cause
@@ -81,7 +91,7 @@ def _read_reader(reader: Any, name: str, locate: Locate, notes: list[str]) -> It
         raise unreadable(name, error) from None
     for start in range(0, expected, size):
         rows = []
-        with warnings.catch_warnings(record=True) as caught:
+        with _WARNINGS_LOCK, warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")
             for frame in range(start, min(expected, start + size)):
                 try:

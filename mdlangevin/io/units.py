@@ -22,6 +22,11 @@ def split_unit(label: str) -> tuple[str, str]:
     return (match[1].strip(), match[2].strip()) if match else (label.strip(), "")
 
 
+def is_unit(text: str) -> bool:
+    """Tell whether a cell holds a unit and cannot be the name of a column."""
+    return text in ("fs", "ps", "ns", "us", "\u00b5s", "nm", "deg", "degrees", "rad", "\u00c5")
+
+
 def picoseconds(path: str, unit: str) -> float:
     """Return the ps in a unit of time. Without a unit, times are in ps."""
     scale = _PICOSECONDS.get(_MICRO.sub("u", unit).lower())

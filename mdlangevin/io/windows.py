@@ -3,6 +3,7 @@
 import math
 import re
 from collections.abc import Sequence
+from itertools import chain
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -21,6 +22,7 @@ from .text import read_lines
 from .units import DEGREE
 
 MAX_WINDOWS = 100_000
+_ROLES = r"(file|path)", r"(cent(re|er)|at\b)", r"(spring|force|kappa|k\d?\b)"
 
 
 class _Window(NamedTuple):
@@ -98,8 +100,13 @@ def _read_list(path: Any) -> list[_Window]:
     dialect = detect_dialect([text[:2000] for _, text in lines[:40]])
     windows: dict[str, _Window] = {}
     width = 0
+    order: list[int] = []
     for number, text in lines:
-        cells = [cell for cell in dialect.split(text) if cell]
+        cells = dialect.split(text)
+        if not windows and (named := _named_order(cells)):
+            order = named
+            continue
+        cells = [cell for cell in ([cells[i] for i in order if i < len(cells)] if order else cells) if cell]
         numbers: list[float] = []
         while len(cells) > 1 and (value := dialect.number(cells[-1])) is not None:
             numbers.insert(0, value)
@@ -116,6 +123,13 @@ def _read_list(path: Any) -> list[_Window]:
     if not windows:
         raise InputError(f"{path}: holds no line of file, centre and spring")
     return list(windows.values())
+
+
+def _named_order(cells: list[str]) -> list[int]:
+    """Return the columns of file, centres and springs, if these cells are a header that names them all."""
+    cells = [cell for cell in cells if not cell.startswith(("(", "["))]  # units set off by spaces are no columns
+    found = [[index for index, cell in enumerate(cells) if re.match(role, cell, re.I)] for role in _ROLES]
+    return list(chain(*found)) if len(found[0]) == 1 and len(found[1]) == len(found[2]) > 0 else []
 
 
 def _is_file(path: str) -> bool:

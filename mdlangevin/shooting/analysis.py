@@ -86,6 +86,8 @@ class ShootingAnalysis(AnalysisBase):
         The reactive shots, joined from A to B.
     results.shots : Outcomes
         The same for each run and each shot.
+    frames, times : ndarray
+        The number and the time of every frame within its run of the ensemble.
     """
 
     _analysis_algorithm_is_parallelizable = True
@@ -121,6 +123,8 @@ class ShootingAnalysis(AnalysisBase):
         self._universe = self.cvs[0].universe
         super().__init__(getattr(self._universe, "trajectory", None), verbose=verbose)
         self.basins = None if basins is None else checked_basins(basins)
+        if files is None and dt is None:  # as in Universe(topology, trajectory, dt=...)
+            dt = getattr(self._trajectory, "_ts_kwargs", {}).get("dt")
         self.dt = None if dt is None else positive(dt, "the frame spacing dt")
         self.begin = 0.0 if begin == 0 else positive(begin, "begin")
         self.temperature = None if temperature is None else positive(temperature, "the temperature")

@@ -1,0 +1,68 @@
+"""The decoder against MDAnalysis's, bit for bit."""
+
+import struct
+
+import numpy as np
+import pytest
+from MDAnalysis.lib.formats.libmdaxdr import XTCFile
+
+import mdlangevin as ml
+from mdlangevin.io.trajectory import read_frames
+
+from ..shooting.files import C60, write_xtc
+
+
+def decoded(path, locate=np.arange):
+    return np.concatenate([block.positions.copy() for block in read_frames(str(path), str(path), 0, locate, [])])
+
+
+def reference(path):
+    with XTCFile(str(path)) as stream:
+        return np.array([frame.x for frame in stream])
+
+
+@pytest.mark.parametrize("atoms", [1, 9, 10, 200])
+@pytest.mark.parametrize(("size", "precision"), [(0.3, 10), (3, 1e3), (3, 1e5), (16, 1e6), (50, 1e6)])
+def test_every_way_of_packing(tmp_path, atoms, size, precision):
+    rng = np.random.default_rng(atoms)
+    clusters = rng.uniform(-size / 2, size / 2, (6, atoms // 4 + 1, 3)).repeat(4, axis=1)[:, :atoms]
+    spread = size * np.logspace(-4, -1.7, 6)[:, None, None]
+    path = write_xtc(
+        tmp_path / "a.xtc", clusters + spread * rng.uniform(-0.5, 0.5, clusters.shape), precision=precision
+    )
+    np.testing.assert_array_equal(decoded(path), reference(path))
+
+
+def test_some_atoms_of_real_water():
+    path, wanted = C60 / "solvated" / "run.xtc", np.array([5, 121, -1, 2000, 122])
+    expected = reference(path)[:, wanted]
+    expected[:, 2] = np.nan
+    np.testing.assert_array_equal(decoded(path, lambda count: wanted), expected)
+    np.testing.assert_array_equal(decoded(path), reference(path))
+
+
+def test_a_file_larger_than_the_buffer(write):
+    path = C60 / "solvated" / "run.xtc"
+    np.testing.assert_array_equal(decoded(write(path.read_bytes() * 20, "a.xtc")), np.tile(reference(path), (20, 1, 1)))
+
+
+def test_frames_with_a_64_bit_byte_count(write):
+    path = C60 / "heavy" / "shot000_fwd.xtc"
+    raw = path.read_bytes()
+    length = -(-struct.unpack_from(">i", raw, 88)[0] // 4) * 4
+    large = struct.pack(">i", 2023) + raw[4:88] + bytes(4) + raw[88 : 92 + length]
+    np.testing.assert_array_equal(decoded(write(large * 2, "a.xtc")), reference(path)[[0, 0]])
+
+
+def test_damage_gives_frames_or_an_input_error(write):
+    raw = np.frombuffer((C60 / "heavy" / "shot000_fwd.xtc").read_bytes()[:3000], np.uint8)
+    rng = np.random.default_rng(0)
+    refused = 0
+    for _ in range(400):
+        damaged = raw.copy()
+        damaged[rng.integers(8, 700, 4)] = rng.integers(0, 256, 4)
+        try:
+            assert decoded(write(damaged.tobytes(), "a.xtc")).shape[1:] == (120, 3)
+        except ml.InputError:
+            refused += 1
+    assert refused > 100
