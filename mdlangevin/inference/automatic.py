@@ -8,7 +8,7 @@ from ..dynamics import Dynamics, Estimate, Posterior
 from ..runtime.progress import Progress
 from .covariance import embedded, sandwich
 from .frames import Frames
-from .marginal import Problem, Solution, refine_knots, solve
+from .marginal import Problem, Solution, innovations_of, refine_knots, solve
 from .mass import MassPlan
 from .selection import Selection, Wishes
 
@@ -90,5 +90,5 @@ def _on_finer_frames(coarse: Solution, finest: Frames, progress: Progress) -> So
 
 
 def _is_white(problem: Problem) -> bool:
-    seen = problem.innovations()
+    seen = innovations_of(problem.start, problem.frames)
     return seen.whiteness() > 1e-3 or abs(seen.autocorrelation).max() < 0.01

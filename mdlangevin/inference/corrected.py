@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..dynamics import Dynamics, Posterior
+from ..dynamics import Dynamics, Layout, Posterior
 from .covariance import embedded, sandwich
 from .marginal import Problem, finer_layout, profile_cells
 from .paper_likelihood import Moments, PaperLikelihood
@@ -13,6 +13,7 @@ from .scoring import Optimum, minimise
 
 MAX_ITERATIONS = 40
 _SETTLED = 2e-4  # relative change of the mean friction in an iteration
+_CLEAR_GAIN = 8.0  # this likelihood counts each frame's noise twice
 _NOTABLE_CHANGE = 0.25  # of the log friction over the bulk of the data; the estimator's own bias varies by less
 
 
@@ -41,7 +42,7 @@ def fit_paper(
     """
     moments, reason = Moments(problem.frames, problem.start), ""
     best = _iterate(problem, moments, corrected, on_step)
-    while (layout := finer_layout(best.problem, best.optimum)) and layout.energy_cells[0] <= 50:
+    while (layout := finer_layout(best.problem, best.optimum)) and _gains(best, layout, moments):
         best = _iterate(best.problem.with_layout(layout), moments, corrected, on_step, warm=best)
     if variable is not False:
         layout = replace(best.problem.start.layout, shape_cells=profile_cells(best.problem.start.layout))
@@ -81,6 +82,15 @@ def _iterate(
         likelihood.held = parameters
     problem = replace(problem, start=problem.start.with_parameters(optimum.parameters), strengths=prior.strengths)
     return PaperFit(problem, optimum, likelihood, tuple(history), settled and optimum.converged)
+
+
+def _gains(best: PaperFit, layout: Layout, moments: Moments) -> bool:
+    """Whether more knots raise the evidence clearly, under the same correction."""
+    problem, held = best.problem.with_layout(layout), best.likelihood.held
+    likelihood = PaperLikelihood(moments, problem.start, problem.free)
+    likelihood.held = None if held is None else best.problem.start.with_parameters(held).with_layout(layout).parameters
+    finer = minimise(likelihood, problem.prior(), problem.start.parameters, problem.free, problem.bounded, tolerance=0.5)
+    return finer.evidence > best.optimum.evidence + _CLEAR_GAIN
 
 
 def _friction_varies(shaped: PaperFit) -> tuple[bool, str]:

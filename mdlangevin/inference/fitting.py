@@ -18,7 +18,7 @@ from .automatic import fit_marginal, mass_ratio, posterior_of
 from .checks import check_length, check_motion, rounding_steps
 from .choices import describe
 from .corrected import fit_paper
-from .frames import Frames, unwrapped_runs
+from .frames import Frames, ensemble_digest, unwrapped_runs
 from .marginal import Problem, first_guess
 from .mass import plan_mass
 from .scoring import FitError
@@ -109,10 +109,12 @@ def fit(
         tau=found.frames.tau,
         dt=ensemble.dt,
         source=ensemble.source,
+        digest=ensemble_digest(ensemble),
         runs=len(ensemble),
         frames=found.frames.count,
         samples=int(found.frames.samples.max()) + 1,
         mass_source=found.mass_source,
+        automatic=not paper and (memory, friction, noise) == ("auto",) * 3,
         converged=found.converged,
         history=found.history,
         choices=describe(found.posterior.dynamics, found.frames.tau, found.mass_source, steps, found.reasons),

@@ -1,5 +1,6 @@
 """An ensemble made ready for a likelihood: unwrapped, scaled, thinned to tau, and cut into independent samples."""
 
+import zlib
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -24,6 +25,14 @@ def unwrapped_runs(ensemble: Ensemble) -> list[np.ndarray]:
                 if period:
                     run[1:, axis] -= period * np.cumsum(np.round(np.diff(run[:, axis]) / period))
     return runs
+
+
+def ensemble_digest(ensemble: Ensemble) -> str:
+    """Return a short text by which a model recognises the data it was fitted to."""
+    checksum = 0
+    for run in ensemble.runs:
+        checksum = zlib.crc32(run.data, checksum)
+    return f"{len(ensemble)}-{ensemble.n_frames}-{checksum:08x}"
 
 
 def sample_labels(ensemble: Ensemble, runs: list[np.ndarray]) -> np.ndarray:

@@ -31,6 +31,13 @@ def first_guess(frames: Frames) -> Dynamics:
     return flat.with_blocks(speed=np.r_[0.5 * np.log(square), cross], friction=np.r_[np.log(loss / frames.tau), cross])
 
 
+def innovations_of(dynamics: Dynamics, frames: Frames) -> Innovations:
+    """Return what the dynamics leave unexplained in the frames."""
+    nothing = np.zeros(dynamics.layout.size, dtype=bool)
+    likelihood = MarginalLikelihood(frames, dynamics, nothing, required_stages(dynamics, frames))
+    return Innovations(likelihood.innovations(dynamics.parameters), frames)
+
+
 @dataclass(frozen=True, eq=False)
 class Problem:
     """One structure to fit.
@@ -71,11 +78,6 @@ class Problem:
         """Return a new prior."""
         return Prior(self.guess, self.free, self.strengths)
 
-    def innovations(self) -> Innovations:
-        """Return what the starting values leave unexplained."""
-        likelihood = MarginalLikelihood(self.frames, self.start, self.free, required_stages(self.start, self.frames))
-        return Innovations(likelihood.innovations(self.start.parameters), self.frames)
-
     def with_layout(self, layout: Layout, **blocks: np.ndarray) -> "Problem":
         """Return the problem for another structure; new scalars need `blocks` to start from and to be centred on."""
         start, guess = self.start.with_layout(layout).with_blocks(**blocks), self.guess.with_layout(layout)
@@ -111,7 +113,7 @@ class Solution:
     @cached_property
     def innovations(self) -> Innovations:
         """What the model leaves unexplained."""
-        return self.problem.innovations()
+        return innovations_of(self.dynamics, self.problem.frames)
 
 
 def solve(

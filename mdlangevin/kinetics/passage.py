@@ -9,13 +9,13 @@ from numpy.typing import ArrayLike
 from ..dynamics import Dynamics, Estimate, Posterior
 from ..dynamics.integrators import System
 from ..dynamics.simulation import MAX_STEPS, tabulate, time_step
-from ..errors import ConvergenceWarning, InputError, positive, warn
+from ..errors import ConvergenceWarning, InputError, UnsampledWarning, positive, warn
 from ..runtime.threads import serial_blas
 from .basins import flood
 from .commitment import NOWHERE, Landscape, commit, thermal_states
 from .flux import Network, Ridge
 from .regions import Grid, Region, as_region, format_position, grid_between
-from .sensitivity import log_time_error
+from .sensitivity import Sensitivity
 
 METHODS = ("auto", "flux", "brute")
 _BRUTE_BUDGET = 2e8  # steps, after which no further passages are started once there are enough for an error bar
@@ -38,6 +38,8 @@ class Passage(Estimate):
         The rate over that of transition-state theory on the ridge between the two, with the simulation's error.
     simulation_error : float
         The part of the error that more runs would remove.
+    caution : str
+        Empty, unless the time depends on where the data end.
     """
 
     start: Region
@@ -45,6 +47,7 @@ class Passage(Estimate):
     method: str
     transmission: Estimate
     simulation_error: float
+    caution: str
 
     @property
     def rate(self) -> Estimate:
@@ -99,11 +102,17 @@ def first_passage(
 
     with serial_blas():
         time, noise = measure(1.0, precision, method == "brute")
-        spread = 0.0
+        spread, caution = 0.0, ""
         if posterior.covariances:
             slope = math.log(measure(math.exp(_FRICTION_PROBE), 0.05, False)[0] / time) / _FRICTION_PROBE
-            reachable = network.labels != NOWHERE
-            spread = log_time_error(posterior, grid, inside, reachable, cell, float(np.clip(slope, -1.0, 1.0)))
+            sensitivity = Sensitivity(grid, inside, network.labels != NOWHERE, cell)
+            spread = sensitivity.log_error(posterior, float(np.clip(slope, -1.0, 1.0)))
+            if (edge := sensitivity.open_edge()) is not None:
+                caution = warn(
+                    f"the state around {format_position(origin.centre)} is still open where the data end, at "
+                    f"{format_position(edge)}: the time holds only for a wall there",
+                    UnsampledWarning,
+                )
     coefficient = math.exp(-_transition_state_log_rate(grid, inside, cell) - math.log(time))
     return Passage(
         time,
@@ -114,6 +123,7 @@ def first_passage(
         method="flux" if network.size and method != "brute" else "brute",
         transmission=Estimate(coefficient, coefficient * noise / time),
         simulation_error=noise,
+        caution=caution,
     )
 
 

@@ -11,25 +11,42 @@ from .regions import Grid
 
 _STEEPEST = 18.0  # kT: higher barriers are scaled down to this, to keep the linear system well conditioned
 _POINTS = 200
+_OPEN = 0.1  # of the densest waiting
 
 
-def log_time_error(posterior: Posterior, grid: Grid, goal: np.ndarray, reachable: np.ndarray, start: int, slope: float) -> float:
-    """Return the standard error of the logarithm of the passage time from the cell `start`.
+class Sensitivity:
+    """Where a passage from the cell `start` to the `goal` waits, and where it is held up, as diffusion on the grid tells."""
 
-    The time goes as the weight of the places where the system waits over the flux through the bottlenecks, times
-    the friction to the power `slope`. Diffusion on the grid tells where those places are.
-    """
-    waiting, bottleneck = _weights(grid, goal, reachable, start)
-    wells, tops = (grid.dynamics.to_positions(grid.points[resample(w, _POINTS)]) for w in (waiting, bottleneck))
-    cvs = len(grid.shape)
+    def __init__(self, grid: Grid, goal: np.ndarray, reachable: np.ndarray, start: int) -> None:
+        self._grid = grid
+        self._waiting, self._bottleneck = _weights(grid, goal, reachable, start)
 
-    def log_time(dynamics: Dynamics) -> float:
-        friction = np.linalg.slogdet(dynamics.friction(tops if slope > 0 else wells))[1].mean() / cvs
-        speed = np.linalg.slogdet(dynamics.thermal_variance(tops))[1].mean() / (2 * cvs)
-        barrier = dynamics.free_energy(tops).mean() - dynamics.free_energy(wells).mean()
-        return float(barrier + slope * friction - (1 + slope) * speed)
+    def open_edge(self) -> np.ndarray | None:
+        """Return a position at the edge of the data where the passage spends much time, if there is one."""
+        grid = self._grid
+        rim = np.bincount(grid.edges[:, :2].ravel(), minlength=len(grid.points)) < 2 * len(grid.shape)
+        cell = np.argmax(self._waiting * rim)
+        if not rim[cell] or self._waiting[cell] < _OPEN * self._waiting.max():
+            return None
+        return grid.dynamics.to_positions(grid.points[[cell]])[0]
 
-    return float(posterior.error(log_time))
+    def log_error(self, posterior: Posterior, slope: float) -> float:
+        """Return the standard error of the logarithm of the time.
+
+        The time goes as the weight of the places where the system waits over the flux through the bottlenecks,
+        times the friction to the power `slope`.
+        """
+        grid, waiting, bottleneck = self._grid, self._waiting, self._bottleneck
+        wells, tops = (grid.dynamics.to_positions(grid.points[resample(w, _POINTS)]) for w in (waiting, bottleneck))
+        cvs = len(grid.shape)
+
+        def log_time(dynamics: Dynamics) -> float:
+            friction = np.linalg.slogdet(dynamics.friction(tops if slope > 0 else wells))[1].mean() / cvs
+            speed = np.linalg.slogdet(dynamics.thermal_variance(tops))[1].mean() / (2 * cvs)
+            barrier = dynamics.free_energy(tops).mean() - dynamics.free_energy(wells).mean()
+            return float(barrier + slope * friction - (1 + slope) * speed)
+
+        return float(posterior.error(log_time))
 
 
 def _weights(grid: Grid, goal: np.ndarray, reachable: np.ndarray, start: int) -> tuple[np.ndarray, np.ndarray]:

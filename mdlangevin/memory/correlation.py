@@ -33,6 +33,13 @@ def velocity_autocorrelation(runs: Sequence[np.ndarray], lags: int) -> np.ndarra
     return means / means[0]
 
 
+def velocity_frames(runs: Sequence[np.ndarray]) -> float:
+    """Return roughly over how many frames the slowest velocity changes: its size over that of its change in a frame."""
+    steps = [np.diff(run[:100_000], axis=0) for run in runs[:300]]
+    bends = np.sum([(np.diff(step, axis=0) ** 2).sum(axis=0) for step in steps], axis=0)
+    return float(np.sqrt(np.sum([(step**2).sum(axis=0) for step in steps], axis=0) / (bends + 1e-300)).max())
+
+
 def _spaced(runs: list[np.ndarray], gap: int) -> np.ndarray:
     """Join runs with enough zeros between them that no lag reaches from one to the next."""
     zeros = np.zeros((gap, runs[0].shape[1]))

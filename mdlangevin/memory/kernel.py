@@ -10,21 +10,20 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..dynamics import Basis, Domain, Estimate
+from ..dynamics import Domain, Estimate
 from ..ensemble import Ensemble
 from ..errors import InputError, positive, warn, whole
 from ..inference.checks import check_motion
 from ..inference.frames import sample_labels, unwrapped_runs
 from ..runtime.threads import serial_blas
-from .correlation import correlation_sums
+from .correlation import velocity_frames
 from .stationary import stationary_stretches
-from .volterra import invert
+from .sums import Stretch, jackknife_sums
+from .volterra import at_frames, invert
 
 MAX_TIMES = 20_000
 SOURCES = ("auto", "equilibrium", "settled")
-_GROUPS = 20
 _DEFAULT_TIMES = 400
-_CHUNK = 1 << 18
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,7 +93,7 @@ def memory_kernel(
     ensemble : Ensemble
         An equilibrium run, umbrella windows, or shots.
     t_max : float, optional
-        In ps; by default a few decorrelation times of the velocity. It is cut to 80 % of the longest stretch.
+        In ps; by default a few decorrelation times of the velocity. It is cut to 80 % of a typical stretch.
     positions : int or rising positions, optional
         Let the kernel depend on position, linearly between these (one CV). A number spreads them over the data.
     source : {"auto", "equilibrium", "settled"}
@@ -112,32 +111,27 @@ def memory_kernel(
     times = _number_of_times(series, t_max, ensemble)
     domain = Domain.around(series, ensemble.periods)
     nodes = None if positions is None else _nodes(positions, series, domain)
+    labels, biases = sample_labels(ensemble, runs), ensemble.bias or [None] * len(runs)
+    parts = [Stretch(run, labels[index], biases[index]) for run, (index, _) in zip(series, stretches, strict=True)]
     with serial_blas():
-        forces = _random_forces(series, [ensemble.bias and ensemble.bias[index] for index, _ in stretches], domain, dt)
-        labels = sample_labels(ensemble, runs)[[index for index, _ in stretches]]
-        sums, counts = _grouped_sums(series, forces, labels, domain, nodes, dt, times + 2)
-        samples = np.concatenate([sums.sum(axis=0, keepdims=True), sums.sum(axis=0) - sums])
-        samples /= np.maximum(np.vstack([counts.sum(axis=0), counts.sum(axis=0) - counts]), 1)[..., None, None]
+        samples = jackknife_sums(parts, domain, lambda run: _hats(run, nodes, domain), dt, times + 2)
         midpoints = invert(samples[:, :, : domain.cvs], samples[:, :-1, domain.cvs :], dt)
     if nodes is None and domain.cvs == 1:
         midpoints = midpoints[..., 0, 0]
     elif nodes is not None:
         midpoints = midpoints[..., 0, :]
-    values = np.concatenate([1.5 * midpoints[:, :1] - 0.5 * midpoints[:, 1:2], (midpoints[:, 1:] + midpoints[:, :-1]) / 2], 1)
+    values = at_frames(midpoints)
     integral = (np.cumsum(midpoints, axis=1) - midpoints) * dt
-    error, integral_error = (np.sqrt(len(sums) - 1) * array[1:].std(axis=0) for array in (values, integral))
+    error, integral_error = (np.sqrt(len(samples) - 2) * array[1:].std(axis=0) for array in (values, integral))
     return MemoryKernel(np.arange(times + 1) * dt, values[0], error, integral[0], integral_error, nodes, words)
 
 
 def _number_of_times(series: list[np.ndarray], t_max: float | None, ensemble: Ensemble) -> int:
     lengths = np.array([len(run) for run in series])
-    available = max(2, int(0.8 * lengths.max()) - 4)
+    available = max(2, int(0.8 * np.average(lengths, weights=lengths)) - 4)
     if t_max is None:
-        steps = [np.diff(run[:100_000], axis=0) for run in series[:300]]
-        bends = sum((np.diff(step, axis=0) ** 2).sum(axis=0) for step in steps)
-        persistence = np.sqrt(sum((step**2).sum(axis=0) for step in steps) / bends).max()
         longest = min(0.4 * np.average(lengths, weights=lengths), lengths.sum() / 50, _DEFAULT_TIMES)
-        return int(np.clip(max(12 * persistence, 30), 2, max(2, min(longest, available))))
+        return int(np.clip(max(8 * velocity_frames(series), 30), 2, max(2, min(longest, available))))
     times = max(2, round(min(positive(t_max, "t_max") / ensemble.dt, 1e18)))
     if times > available:
         warn(f"{ensemble.source}: the usable stretches allow a kernel up to {available * ensemble.dt:.3g} ps, not {t_max:g}")
@@ -161,55 +155,8 @@ def _nodes(positions: int | ArrayLike, series: list[np.ndarray], domain: Domain)
     return nodes
 
 
-def _hats(run: np.ndarray, nodes: np.ndarray, domain: Domain) -> np.ndarray:
+def _hats(run: np.ndarray, nodes: np.ndarray | None, domain: Domain) -> np.ndarray:
+    if nodes is None:
+        return np.ones((len(run), 1))
     period = domain.width[0] if domain.periodic[0] else None
     return np.column_stack([np.interp(run[:, 0], nodes, unit, period=period) for unit in np.eye(len(nodes))])
-
-
-def _random_forces(series: list[np.ndarray], biases: list[object], domain: Domain, dt: float) -> list[np.ndarray]:
-    """Return the acceleration at the inner frames, minus its mean at that position under that bias."""
-    forces = [np.diff(run, 2, axis=0) / dt**2 for run in series]
-    for bias in dict.fromkeys(biases):
-        members = [index for index, other in enumerate(biases) if other == bias]
-        points = domain.wrap(domain.to_unit(np.concatenate([series[index][1:-1] for index in members])))
-        targets = np.concatenate([forces[index] for index in members])
-        cells = int(np.clip((len(points) / 200) ** (1 / domain.cvs) * domain.cvs, 2, 40 // domain.cvs**2 + 4))
-        low, span = points.min(axis=0), np.ptp(points, axis=0) + 1e-12
-        points = np.where(domain.periodic, points, (points - low) / span)
-        basis = Basis((cells,) * domain.cvs, domain.periodic, 3)
-        coefficients = basis.project(points, targets)
-        for start in range(0, len(points), _CHUNK):
-            targets[start : start + _CHUNK] -= basis.design(points[start : start + _CHUNK]) @ coefficients
-        for index, part in zip(members, np.split(targets, np.cumsum([len(forces[i]) for i in members])), strict=False):
-            forces[index] = part
-    return forces
-
-
-def _grouped_sums(
-    series: list[np.ndarray],
-    forces: list[np.ndarray],
-    labels: np.ndarray,
-    domain: Domain,
-    nodes: np.ndarray | None,
-    dt: float,
-    lags: int,
-) -> tuple[np.ndarray, np.ndarray]:
-    """Return, for each jackknife group, the correlation sums of (r, e half a frame later) with e, and their counts."""
-    pieces = -(-_GROUPS // len(set(labels.tolist())))
-    ranks, groups = np.unique(labels, return_inverse=True)[1], [[] for _ in range(_GROUPS)]  # type: ignore[var-annotated]
-    for run, force, rank in zip(series, forces, ranks, strict=True):
-        parts = int(np.clip(len(force) // (2 * lags), 1 + (len(series) == 1), max(pieces, len(force) // _CHUNK)))
-        for part in range(parts):
-            first, end = (len(force) * edge // parts for edge in (part, part + 1))
-            groups[(rank * pieces + part) % _GROUPS].append((run[first : end + 2], force[first:end]))
-    results = []
-    for group in filter(None, groups):
-        later, earlier = [], []
-        for run, force in group:
-            forward = np.diff(run, axis=0) / dt
-            if nodes is not None:
-                forward = forward * _hats((run[1:] + run[:-1]) / 2, nodes, domain)
-            later.append(np.hstack([force, forward[1:]]))
-            earlier.append((forward[1:] + forward[:-1]) / 2)
-        results.append(correlation_sums(later, earlier, lags))
-    return np.array([sums for sums, _ in results]), np.array([counts for _, counts in results])

@@ -2,6 +2,8 @@
 
 import numpy as np
 
+from .correlation import velocity_frames
+
 _WINDOWS = 40
 
 
@@ -12,24 +14,24 @@ def stationary_stretches(
 
     `source` is "equilibrium" (everything), "settled" (the ends of shots) or "auto", which looks at the data.
     """
-    everything = [(index, 0) for index in range(len(runs))]
+    stretches = [(index, 0) for index in range(len(runs))]
     if source == "equilibrium" or (source == "auto" and len(runs) < 8):
-        return everything, "whole runs, taken to be in equilibrium"
-    length = int(np.median([len(run) for run in runs]))
-    settled = _settling_frames(runs, length)
-    if source == "auto" and settled == 0 and not _share_a_start(runs):
-        return everything, "whole runs, which look stationary"
-    first = min(max(settled, length // _WINDOWS), length // 2)
-    stretches = [(index, first) for index, run in enumerate(runs) if len(run) > first + 3]
-    words = f"the runs after their first {first * dt:.3g} ps"
-    words += ", when they have settled" if settled <= first else " (they have not quite settled even then)"
-    if periods != (None,) or not _share_a_start(runs):
-        return stretches, words
-    confined = _in_a_basin(runs, stretches)
-    if confined and len(confined) < len(stretches):
-        middle = np.median(np.concatenate([runs[index][start::10, 0] for index, start in confined]))
-        return confined, f"{words}: the {len(confined)} that stay in a basin, around {middle:.3g}"
-    return stretches, words
+        return stretches, "whole runs, taken to be in equilibrium"
+    shots, words = _share_a_start(runs), "the runs after their first {}"
+    if shots and periods == (None,):
+        arrivals, basins = _arrivals(runs)
+        if arrivals:
+            stretches = arrivals
+            places = " or ".join(f"{basin:.3g}" for basin in basins)
+            words = f"the {len(arrivals)} runs that fell into a basin (at {places}), from {{}} after they got there"
+    series = [runs[index][first:] for index, first in stretches]
+    length = int(np.median([len(run) for run in series]))
+    settled = _settling_frames(series, length)
+    if source == "auto" and settled == 0 and not shots:
+        return stretches, "whole runs, which look stationary"
+    wait = min(max(settled, min(length // 5, int(20 * velocity_frames(series)))), length // 2)
+    words = words.format(f"{wait * dt:.3g} ps") + ("" if settled <= wait else " (they are still cooling then)")
+    return [(index, first + wait) for index, first in stretches], words
 
 
 def _share_a_start(runs: list[np.ndarray]) -> bool:
@@ -47,18 +49,25 @@ def _settling_frames(runs: list[np.ndarray], length: int) -> int:
     heat /= np.diff(edges)[:, None]
     excess = heat / (heat[:, -(windows // 4) :].mean(axis=(0, 1)) + 1e-300) - 1.0
     off = np.abs(excess.mean(axis=0)) > np.maximum(0.1, 3.5 * excess.std(axis=0) / np.sqrt(len(excess)))
-    late = np.flatnonzero(off[: 3 * windows // 4].any(axis=1))
+    flagged = off[: 3 * windows // 4].any(axis=1)
+    late = np.flatnonzero(flagged & (2 * np.cumsum(flagged) > np.arange(len(flagged))))  # a lone late one is chance
     return int(edges[late[-1] + 1]) if len(late) else 0
 
 
-def _in_a_basin(runs: list[np.ndarray], stretches: list[tuple[int, int]]) -> list[tuple[int, int]]:
-    """Return the stretches on those sides of the shooting point where the runs have stopped spreading."""
-    top, confined = np.median([run[0, 0] for run in runs]), []
+def _arrivals(runs: list[np.ndarray]) -> tuple[list[tuple[int, int]], list[float]]:
+    """Return (run, frame) where runs first reach the middle of a basin, and those middles.
+
+    A side of the shooting point has a basin if the runs that end there lie close together.
+    """
+    top, arrivals, basins = np.median([run[0, 0] for run in runs]), [], []
     for side in (-1, 1):
-        ours = [(index, start) for index, start in stretches if (side * (runs[index][start:, 0] - top) > 0).all()]
-        if len(ours) >= 4:
-            halves = zip(*(np.array_split(runs[index][start:, 0] - top, 2) for index, start in ours), strict=True)
-            early, late = (np.concatenate(half) for half in halves)
-            if abs(late.mean() - early.mean()) < 0.25 * early.std() and late.std() < 1.15 * early.std():
-                confined += ours
-    return sorted(confined)
+        ours = [index for index, run in enumerate(runs) if side * (run[-1, 0] - top) > 0]
+        if len(ours) < 4:
+            continue
+        late = np.concatenate([runs[index][-len(runs[index]) // 4 :, 0] for index in ours])
+        low, middle, high = np.quantile(late, [0.25, 0.5, 0.75])
+        if high - low < 0.35 * abs(middle - top):
+            beyond = {index: side * (runs[index][:, 0] - middle) >= 0 for index in ours}
+            arrivals += [(index, int(there.argmax())) for index, there in beyond.items() if there.any()]
+            basins.append(float(middle))
+    return sorted(arrivals), basins

@@ -13,7 +13,6 @@ from .. import kinetics
 from ..bias import HarmonicBias
 from ..dynamics import Dynamics, Estimate, Posterior, simulation
 from ..dynamics.inertia import resolves_inertia
-from ..dynamics.splines import centres, lattice
 from ..ensemble import Ensemble
 from ..errors import InputError, UnsampledWarning, positive, warn, whole
 from ..kinetics import Passage, Region, States
@@ -121,13 +120,9 @@ class Model:
 
     @cached_property
     def reference(self) -> Any:
-        """The position where the free energy is zero: its lowest point among the well-visited ones."""
-        domain = self.dynamics.domain
-        offsets = lattice(*[(centres(9) - 0.5) / side for side in domain.counts.shape]) * domain.width
-        typical = np.unique(domain.typical(), axis=0)
-        around = typical[self.dynamics.free_energy(typical).argmin()] + 3 * offsets
-        around = around[domain.visits(domain.to_unit(around)) > 0]
-        return self._position(around[self.dynamics.free_energy(around).argmin()])
+        """Where the free energy is zero: the lower of the two wells, or else the lowest of the much visited places."""
+        places = np.reshape([self.states.a, self.states.b], (2, -1)) if self.states else self.dynamics.domain.typical(50)
+        return self._position(places[self.dynamics.free_energy(places).argmin()])
 
     @cached_property
     def states(self) -> States | None:

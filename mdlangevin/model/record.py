@@ -15,12 +15,14 @@ class FitRecord:
         "marginal", "corrected" or "uncorrected".
     tau, dt : float
         Spacing of the frames that were fitted, and of those that were given, in ps.
-    source : str
-        The files.
+    source, digest : str
+        The files, and a checksum of the values.
     runs, frames, samples : int
         Runs given, frames fitted, and the independent samples that the errors rest on.
     mass_source : str
         "given", "topology" or "fitted".
+    automatic : bool
+        Whether memory, friction and noise were all left to the data.
     converged : bool
     history : tuple of float
         For the paper's estimators the mean friction after each iteration, beginning with the uncorrected one. For
@@ -37,10 +39,12 @@ class FitRecord:
     tau: float
     dt: float
     source: str
+    digest: str
     runs: int
     frames: int
     samples: int
     mass_source: str
+    automatic: bool
     converged: bool
     history: tuple[float, ...]
     choices: tuple[str, ...]

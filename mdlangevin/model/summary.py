@@ -25,10 +25,20 @@ def title(model: "Model") -> str:
 
 def mass_unit(model: "Model") -> str:
     """Return the unit of the mass."""
-    unit = model.units[0] if len(set(model.units)) == 1 and model.units[0] else "CV"
+    unit = _common_unit(model)
     if model.temperature is None:
         return f"ps²/{unit}²"
     return "u" if unit == "nm" else f"u nm²/{unit}²"
+
+
+def diffusion_text(model: "Model") -> str:
+    """Return the diffusion coefficient at the lowest point, with its error."""
+    where = model.reference
+    return _entries(model.diffusion(where), model.diffusion_error(where), f"{_common_unit(model)}²/ps")
+
+
+def _common_unit(model: "Model") -> str:
+    return model.units[0] if len(set(model.units)) == 1 and model.units[0] else "CV"
 
 
 def key_rows(model: "Model") -> Rows:
@@ -55,8 +65,7 @@ def key_rows(model: "Model") -> Rows:
     else:
         rows.append(("Mass", _entries(model.mass, model.mass_error(model.reference), mass_unit(model)) + source))
     if not model.resolves_inertia:
-        where, unit = model.reference, f"{model.units[0] or 'CV'}²/ps" if model.n_cvs == 1 else "CV²/ps"
-        rows.append(("Diffusion coefficient", _entries(model.diffusion(where), model.diffusion_error(where), unit)))
+        rows.append(("Diffusion coefficient", diffusion_text(model)))
         rows.append(("Caution", "the frames show no inertia: mass and friction cannot be separated"))
     low, high = model.range
     unit = f" {model.units[0]}" if model.n_cvs == 1 else ""

@@ -1,0 +1,59 @@
+"""Checks on what a fit takes for granted about the data, and on what the model can claim."""
+
+import numpy as np
+from scipy import ndimage
+
+from ..ensemble import Ensemble
+from ..inference.fitting import unstated_bias
+from ..model import Model
+from ..model.summary import diffusion_text
+from ..shooting.outcomes import outcomes
+from .findings import BAD, DOUBTFUL, GOOD, Finding
+
+_LOOSE_BARRIER, _LOOSE_FRICTION = 1.5, 0.5  # standard errors, in kT and relative
+
+
+def basins_of(model: Model, ensemble: Ensemble) -> tuple[float, float] | None:
+    """Return the borders of the basins along one open CV: those given, or halfway from the top to each well."""
+    if ensemble.basins or model.basins or model.states is None or model.periods != (None,):
+        return ensemble.basins or model.basins
+    return float(model.states.a + model.states.top) / 2, float(model.states.b + model.states.top) / 2
+
+
+def premise_findings(model: Model, ensemble: Ensemble) -> list[Finding]:
+    """Return the premises that fail, and how precise the model is."""
+    found, record, basins = [], model.record, basins_of(model, ensemble)
+    if not model.resolves_inertia:
+        text = (
+            f"frames {model.tau:g} ps apart show no inertia, so mass and friction cannot be separated. They give only "
+            f"their combination, the diffusion coefficient: {diffusion_text(model)} at the lowest point"
+        )
+        found.append(Finding("Inertia", BAD, text, "save frames more often, or fit at a smaller tau"))
+    if record and record.method == "uncorrected":
+        text = "the uncorrected likelihood loses about 40 % of the friction at any tau, and bends the profile to match"
+        found.append(Finding("Estimator", BAD, text, 'use the default method, or "corrected"'))
+    if record and not record.converged:
+        found.append(Finding("Convergence", BAD, "the fit did not converge", "try another tau, less memory, or more data"))
+    if ensemble.bias_columns and not ensemble.bias:
+        found.append(Finding("Bias", BAD, unstated_bias(ensemble), "give each run's bias, or use unbiased runs"))
+    if basins is not None and (fate := outcomes(ensemble, basins)).all_reactive:
+        text = f"all {fate.n_two_way} shots are reactive; if the rejected ones were deleted, the fit is biased"
+        found.append(Finding("Only reactive shots", DOUBTFUL, text, "keep and fit every shot, accepted or not"))
+    domain = model.dynamics.domain
+    if model.n_cvs == 1 and ndimage.label(domain.counts > 0)[1] > 1 + (domain.periodic[0] and domain.counts[[0, -1]].all()):
+        text = "the runs cover separate stretches of the CV, and the free energy between them is a guess"
+        found.append(Finding("Coverage", DOUBTFUL, text, "add runs that cross the gap"))
+    frames = np.concatenate([run[:: ensemble.n_frames // 100_000 + 1] for run in ensemble.runs])
+    if (outside := 1 - model.sampled(frames).mean()) > 0.02:
+        text = f"{outside:.0%} of the frames lie where the model knows nothing"
+        found.append(Finding("Range", DOUBTFUL if outside < 0.2 else BAD, text, "fit these data"))
+    return found + ([_precision(model)] if record and model.resolves_inertia else [])
+
+
+def _precision(model: Model) -> Finding:
+    friction, error = (np.trace(np.atleast_2d(f(model.reference))) for f in (model.friction, model.friction_error))
+    text, loose = f"the friction is known to {error / friction:.0%}", error / friction > _LOOSE_FRICTION
+    if states := model.states:
+        barrier = max(model.free_energy_difference(well, states.top).error for well in (states.a, states.b))
+        text, loose = f"{text} and the barrier to {barrier:.2g} kT", loose or barrier > _LOOSE_BARRIER
+    return Finding("Precision", DOUBTFUL if loose else GOOD, text, "add shots, or make them longer")

@@ -1,0 +1,149 @@
+"""Fits across tau. Numbers that hold still as tau changes can be believed."""
+
+import math
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from ..dynamics import Estimate
+from ..ensemble import Ensemble
+from ..errors import InputError, MdlangevinWarning
+from ..inference import fit
+from ..inference.checks import check_motion
+from ..inference.frames import unwrapped_runs
+from ..inference.spacing import choose_stride
+from ..kinetics.regions import format_position
+from ..model import Model
+from ..runtime.progress import Progress
+from ..runtime.workers import distributed_map
+from .verdict import diagnose
+from .window import Window
+
+_UNKNOWN = Estimate(math.nan, math.inf)
+
+
+@dataclass(frozen=True, eq=False)
+class ScanRow:
+    """One fit. What it cannot give is NaN; if it failed, the model is None and `note` says why."""
+
+    tau: float
+    method: str
+    model: Model | None
+    barrier: Estimate = _UNKNOWN
+    friction: Estimate = _UNKNOWN
+    time: Estimate = _UNKNOWN
+    verdict: str = "bad"
+    note: str = ""
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Scan:
+    """Barrier (kT), friction at the start (1/ps) and passage time (ps) of each fit, all between the same places."""
+
+    rows: tuple[ScanRow, ...]
+    start: Any
+    top: Any
+    end: Any
+    window: Window
+
+    def table(self) -> list[list[str]]:
+        """Return the header and a line for each fit, as text."""
+        lines = [["method", "tau (ps)", "hidden", "barrier (kT)", "friction (1/ps)", "time (ps)", "verdict"]]
+        for row in self.rows:
+            numbers = (str(Estimate(found.value, found.error)) for found in (row.barrier, row.friction, row.time))
+            lines.append([row.method, f"{row.tau:g}", str(row.model.memory) if row.model else "", *numbers, row.verdict])
+        return lines
+
+    def summary(self) -> str:
+        """Return the table with its legend."""
+        table = self.table()
+        widths = [max(map(len, column)) for column in zip(*table, strict=True)]
+        lines = ["  ".join(map(str.ljust, line, widths)).rstrip() for line in table]
+        places = f"Friction at {format_position(self.start)}."
+        if self.top is not None:
+            places += f" Barrier from there to {format_position(self.top)}."
+        if self.end is not None:
+            places += f" Time from there to first reaching {format_position(self.end)}."
+        notes = [f"{row.method} at {row.tau:g} ps: {row.note}" for row in self.rows if row.note]
+        return "\n".join([*lines, places, f"Window for the paper's estimator: {self.window}.", *notes])
+
+    def __repr__(self) -> str:
+        return self.summary()
+
+
+def scan(
+    ensemble: Ensemble,
+    taus: Sequence[float] | None = None,
+    methods: Sequence[str] | str | None = None,
+    *,
+    start: Any = None,
+    end: Any = None,
+    workers: int = 1,
+    scheduler: str | None = None,
+    client: Any = None,
+    progress: bool = True,
+    **options: Any,
+) -> Scan:
+    """Fit at several spacings, and set barrier, friction, passage time and verdict side by side.
+
+    Parameters
+    ----------
+    ensemble : Ensemble
+    taus : sequence of float, optional
+        By default up to five, around the spacing that `fit` would choose.
+    methods : sequence of str, optional
+        By default "marginal" and, for one CV, "corrected".
+    start, end : position, optional
+        Of the passage; by default from A to B of the automatic fit.
+    workers, scheduler, client
+        Local processes, or a dask.distributed scheduler or client, to spread the fits over.
+    **options
+        Passed to `fit`; the paper's estimators ignore `memory`.
+    """
+    check_motion(ensemble)
+    if taus is None:
+        middle = choose_stride(unwrapped_runs(ensemble))
+        taus = [stride * ensemble.dt for stride in sorted({max(1, round(middle * f)) for f in (0.25, 0.5, 1, 2, 3)})]
+    spacings = [ensemble.stride_of(tau) * ensemble.dt for tau in taus]
+    kinds = [methods] if isinstance(methods, str) else list(methods or ["marginal", "corrected"][: 3 - ensemble.n_cvs])
+    if not spacings or not set(kinds) <= {"auto", "marginal", "corrected", "uncorrected"}:
+        raise InputError(f"a scan needs at least one tau, and methods that fit knows, not {kinds}")
+    best = fit(ensemble, progress=progress, **(options | {"memory": "auto", "friction": "auto"}))
+    default = best.transitions()[0] if best.states else (best.reference, None)
+    start, end = default[0] if start is None else start, default[1] if end is None else end
+    top, window = best.states.top if best.states else None, Window.of(ensemble)
+    work = partial(_row, ensemble, best, window, (start, top, end), options)
+    jobs = [(tau, method) for method in kinds for tau in spacings]
+    rows = []
+    with Progress(progress) as shown:
+        shown.stage(f"scanning {len(jobs)} fits")
+        for row in distributed_map(work, jobs, workers=workers, scheduler=scheduler, client=client):
+            rows.append(row)
+            shown.step()
+    return Scan(tuple(rows), start, top, end, window)
+
+
+def _row(
+    ensemble: Ensemble, best: Model, window: Window, places: tuple[Any, ...], options: dict[str, Any], job: tuple[float, str]
+) -> ScanRow:
+    (tau, method), (start, top, end), note = job, places, ""
+    with warnings.catch_warnings(action="ignore", category=MdlangevinWarning):  # the verdict carries what they say
+        try:
+            memory = {"memory": 0} if method.endswith("corrected") else {}
+            model = fit(ensemble, tau, method, progress=False, **(options | memory))
+            verdict = diagnose(model, ensemble, kernel=window.kernel, best=best).verdict
+        except InputError as error:
+            return ScanRow(tau, method, None, note=str(error))
+        time, where = _UNKNOWN, getattr(start, "centre", start)
+        try:
+            time = _UNKNOWN if end is None else model.mfpt(start, end, precision=0.03)
+        except InputError as error:
+            note = str(error)
+        point = np.reshape(where, (1, -1))
+        friction = model.posterior.estimate(lambda dynamics: dynamics.friction(point)[0].trace() / model.n_cvs, "1/ps")
+        barrier = _UNKNOWN if top is None else model.free_energy_difference(where, top)
+    return ScanRow(tau, method, model, barrier, friction, time, verdict, note)
