@@ -4,7 +4,9 @@ import json
 import math
 import zipfile
 import zlib
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
 from tokenize import TokenError
 from typing import IO, Any
 
@@ -33,37 +35,35 @@ def write_archive(
 
 def read_archive(path: PathLike, kind: str, version: int) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     """Return the header and the arrays of an archive of the format `kind`, of this `version` or an older one."""
-    try:
-        with zipfile.ZipFile(path) as archive:
-            members = {member.filename.removesuffix(".npy"): member for member in archive.infolist()}
-            _check_size(path, list(members.values()))
-            if _HEADER not in members:
-                raise InputError(f"{path}: not an {kind} file; build an Ensemble from its arrays and save that")
-            header = json.loads(_read_member(archive, members.pop(_HEADER)).tobytes())
-            _check_format(path, header, kind, version)
-            return header, {name: _read_member(archive, member) for name, member in members.items()}
-    except InputError:
-        raise
-    except OSError as error:
-        raise InputError(f"{path}: cannot be read: {error.strerror or error}") from None
-    except _DAMAGE as error:
-        raise InputError(f"{path}: the file is damaged or cut short ({error})") from None
+    with _refusing(path, "the file is damaged or cut short"), zipfile.ZipFile(path) as archive:
+        members = {member.filename.removesuffix(".npy"): member for member in archive.infolist()}
+        _check_size(path, list(members.values()))
+        if _HEADER not in members:
+            raise InputError(f"{path}: not an {kind} file; build an Ensemble from its arrays and save that")
+        header = json.loads(_read_member(archive, members.pop(_HEADER)).tobytes())
+        _check_format(path, header, kind, version)
+        return header, {name: _read_member(archive, member) for name, member in members.items()}
 
 
 def read_npy(path: PathLike) -> np.ndarray:
     """Return the array of numbers in an npy file."""
+    with _refusing(path, "not a usable npy file"), Path(path).open("rb") as stream:
+        size = Path(path).stat().st_size
+        _check_limit(path, size)
+        return _read_array(stream, size)
+
+
+@contextmanager
+def _refusing(path: PathLike, verdict: str) -> Iterator[None]:
+    """Turn whatever a bad file causes into one InputError."""
     try:
-        with open(path, "rb") as stream:  # noqa: PTH123
-            size = stream.seek(0, 2)
-            _check_limit(path, size)
-            stream.seek(0)
-            return _read_array(stream, size)
+        yield
     except InputError:
         raise
     except OSError as error:
         raise InputError(f"{path}: cannot be read: {error.strerror or error}") from None
     except _DAMAGE as error:
-        raise InputError(f"{path}: not a usable npy file ({error})") from None
+        raise InputError(f"{path}: {verdict} ({error})") from None
 
 
 def _check_limit(path: PathLike, size: int) -> None:

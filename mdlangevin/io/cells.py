@@ -5,6 +5,7 @@ import math
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 
@@ -67,6 +68,10 @@ class Dialect:
 
 def detect_dialect(lines: Sequence[str]) -> Dialect:
     """Return the dialect in which most of these lines are rows of numbers."""
+    wholes = [int(match[1]) for line in lines if (match := re.fullmatch(r"\s*([+-]?\d{1,18}),\d+\s*", line))]
+    rises = sum(later > earlier for earlier, later in pairwise(wholes))
+    if len(wholes) > len(lines) / 2 and 2 * rises < len(wholes) - 1:  # before the comma is no time, but an integer part
+        return Dialect(";", ",")
     separators: list[str | None] = [mark for mark in ";|\t," if any(mark in line for line in lines)]
     candidates = []
     for separator in [*separators, None]:
@@ -115,6 +120,6 @@ def is_stump(cell: str, earlier: Sequence[str]) -> bool:
     exponents = [len(exponent) for _, exponent in [parts, *known]]
     if exponents[0] < min(exponents[1:]):
         return True
-    # A format that drops trailing zeros (it shows none, or varies in length) may by chance lose one more.
-    fixed = len(set(decimals[1:])) == 1 and (len(known) > 20 or any(mantissa[-1] == "0" for mantissa, _ in known))
+    # A format that drops trailing zeros varies in length, and may by chance lose one more.
+    fixed = len(set(decimals[1:])) == 1
     return not exponents[0] and decimals[0] < min(min(decimals[1:]) - (not fixed), 10)

@@ -106,7 +106,7 @@ def _with_default_clock(path: str, block: Block, layout: Layout, has_dt: bool) -
         rises, falls = (advance > 0).sum(), (advance < 0).sum()
         usual = np.median(advance[advance > 0]) if rises else 0.0
         even = (abs(advance - usual) <= 0.01 * usual).sum() > rises / 2
-    if (rises >= falls and even) or (not falls and (rises or not len(advance))):
+    if (rises >= falls and even) or rises > 10 * falls or not len(advance):
         return replace(layout, clock=0)
     if not has_dt:
         raise InputError(f"{path}: the first column does not rise evenly, so it is not the time; give dt in ps")

@@ -11,7 +11,7 @@ from .units import is_unit, picoseconds, split_unit
 _TIME = re.compile(r"t|(sim(ulation)?[ _]?)?time|zeit|temps|tiempo", re.I)
 _COUNTER = re.compile(r"(time[ _]?)?steps?|frames?|index|i|n|row|unnamed: 0", re.I)
 _MULTIPLE_OF_PI = re.compile(r"([+-]?)(?:(\d+\.?\d*|\.\d+)\*?)?pi(?:/([1-9]\d*\.?\d*))?", re.I)
-_LABEL = re.compile(r"[^\s,(\[]+(?:\s*[(\[][^)\]]*[)\]])?")  # a name, with the unit that follows it
+_LABEL = re.compile(r"[^\s,(\[]+(?:\s*[(\[][^)\]]{0,40}[)\]])?")  # a name, with the unit that follows it
 _XVG_LABEL = re.compile(r'@\s*(title|xaxis\s+label|yaxis\s+label|s\d+\s+legend|legend\s+string\s+\d+)\s+"(.*)"', re.I)
 
 

@@ -1,6 +1,8 @@
 """From the time stamps of frames to evenly spaced stretches: the spacing, gaps, repeats, overlaps and resets."""
 
 import math
+import re
+from bisect import bisect_right
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
@@ -144,16 +146,21 @@ def _regular_steps(series: Series, clock: np.ndarray, rounding: np.ndarray) -> n
     copies = (series.values[1:][still] == series.values[:-1][still]).all()
     if copies:
         near &= ~still
-    # Where rounding could pass for a gap or a repeat, believe it only if it recurs.
+    # Where rounding could pass for a gap or a repeat, believe it only if it recurs and gives a round spacing.
     doubtful = (near & (abs(advance - typical) > 0.6 * typical)).sum()
-    if (not doubtful or doubtful >= max(4, 0.02 * len(advance))) and _on_lines(clock, near, rounding, typical):
-        regular = near
-    else:
-        regular = exact
+    plausible = not doubtful or (
+        doubtful >= max(4, 0.02 * len(advance)) and _is_round(*_spacing(advance, near, rounding))
+    )
+    regular = near if plausible and _on_lines(clock, near, rounding, typical) else exact
     if not copies and (still & ~regular).sum() > max(2, _MOST_IRREGULAR * len(advance)):
         return None
     _check_even(series, advance, regular, typical)
     return regular
+
+
+def _is_round(spacing: float, error: float) -> bool:
+    """Tell whether a spacing may be a number such as 0.002, 0.015 or 0.0125."""
+    return re.match(r"\d\.\d[05]0+e", f"{roundest(spacing, error):.6e}") is not None
 
 
 def _on_lines(clock: np.ndarray, regular: np.ndarray, rounding: np.ndarray, typical: float) -> bool:
@@ -219,7 +226,7 @@ def _runs(
 
 def _overlap(run: list[Stretch], later: Stretch, restarted: bool, continues: Callable[[int, int], bool]) -> str:
     """Let `later` replace the end of `run`, and say how. Return nothing if it is better taken for a new run."""
-    keep = max(index for index, stretch in enumerate(run) if stretch.first <= later.first)
+    keep = bisect_right(run, later.first, key=lambda stretch: stretch.first) - 1
     earlier = run[keep]
     cut = later.first - earlier.first
     joined = cut < len(earlier.frames) and continues(earlier.frames[cut], later.frames[0])

@@ -73,12 +73,16 @@ def _open(path: str, name: str, n_atoms: int) -> Any:
         raise InputError(
             f"{name}: MDAnalysis knows no trajectory format with the ending {Path(path).suffix!r}"
         ) from None
+    options = {} if "NCDF" in reader_class.format else {"n_atoms": n_atoms}
+    reader = reader_class.__new__(reader_class)
     try:
         with _WARNINGS_LOCK, warnings.catch_warnings():
             warnings.simplefilter("ignore")
-            return reader_class(path, n_atoms=n_atoms) if reader_class.format != ["NCDF", "NC"] else reader_class(path)
+            reader.__init__(path, **options)
     except Exception as error:  # the readers raise whatever a bad file happens to cause
+        reader.close = lambda: None  # or its finaliser prints a traceback, for a file that was never opened
         raise unreadable(name, error) from None
+    return reader
 
 
 def _read_reader(reader: Any, name: str, locate: Locate, notes: list[str]) -> Iterator[Frames]:

@@ -111,11 +111,12 @@ def test_bad_tables_name_the_file_and_the_cause(write, content, options, message
 
 
 def test_tables_without_times(write):
+    assert_runs(read_cleanly(write("0,5\n0,25\n0,7\n1,1\n"), dt=0.5), [0.5, 0.25, 0.7, 1.1])
     assert_runs(read_cleanly(write("1.5\n1.2\n1.7\n"), dt=0.5), [1.5, 1.2, 1.7])
     assert_runs(read_cleanly(write("1.5 1\n1.2 2\n1.7 3\n1.1 4\n"), 0, dt=0.5), [1.5, 1.2, 1.7, 1.1])
 
 
-@pytest.mark.parametrize("last", ["1.200 0.48", "1.200 0.", "1.200 ", "1.2", "1.200 -", "1.200\n"])
+@pytest.mark.parametrize("last", ["1.200 0.481", "1.200 0.48", "1.200 0.", "1.200 ", "1.2", "1.200 -", "1.200\n"])
 def test_a_cut_last_row_is_dropped(write, last):
     with pytest.warns(ml.InputWarning, match="line 13: the row is cut short"):
         assert_runs(ml.read(write(rows(T, form="{:.3f} {:.4f}\n") + last)), X[:12])

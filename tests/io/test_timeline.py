@@ -40,6 +40,19 @@ def test_a_missing_row_splits_the_run_but_not_the_sample(write, form):
     assert len(ensemble.notes) == 1
 
 
+def test_regular_gaps_are_not_taken_for_rounding(write):
+    kept = [row for row in range(400) if row % 10]
+    with pytest.warns(ml.InputWarning, match="39 gap"):
+        ensemble = ml.read(write(rows(kept, kept, "{} {}\n")))
+    assert ensemble.dt == 1
+    assert_runs(ensemble, *np.reshape(kept, (40, 9)))
+
+
+def test_appended_runs_of_different_spacing(write):
+    with pytest.raises(ml.InputError, match="mixed frame spacings"):
+        ml.read(write(rows(0.1 * np.arange(100)) + rows(0.2 * np.arange(100))))
+
+
 def test_many_random_gaps_are_not_taken_for_rounding(write):
     kept = np.flatnonzero(np.random.default_rng(1).random(400) > 0.08)
     with pytest.warns(ml.InputWarning):

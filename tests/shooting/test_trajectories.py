@@ -149,6 +149,16 @@ def test_a_format_without_times_is_not_given_one_picosecond(cv, tmp_path):
     assert_runs(project(cv, path, dt=0.02), D[:9])
 
 
+@pytest.mark.filterwarnings("error::pytest.PytestUnraisableExceptionWarning")
+@pytest.mark.parametrize(
+    ("name", "message"), [("a.dcd", "cannot be read"), ("a.nc", "cannot be read"), ("a.doc", "ending")]
+)
+def test_other_files_that_are_no_trajectory(cv, tmp_path, name, message):
+    (tmp_path / name).write_text("words")
+    with pytest.raises(ml.InputError, match=f"{name}.*{message}"):
+        project(cv, tmp_path / name)
+
+
 def test_stored_atoms(tmp_path):
     universe = universe_of([1] * 6)
     cv = ml.Distance(universe.atoms[[2, 4]])
