@@ -232,11 +232,12 @@ def _filter(
     for segment in range(len(segments)):
         first, counted, end = segments[segment, 0], segments[segment, 1], segments[segment, 2]
         totals[segment, block] = 0.0
-        for i in range(size):
+        carried_on = segment > 0 and segments[segment - 1, 2] == counted  # the filter is already warm
+        for i in range(0 if carried_on else size):
             work.mean[i] = 0.0
             for j in range(size):
                 work.covariance[i, j] = 1.0 if i == j else 0.0
-        for frame in range(first, end):
+        for frame in range(counted if carried_on else first, end):
             for stage in range(stages if frame > first else 0):
                 weight, gradient_term = 2.0 * end_weight, 0.0  # the kicks that meet at a node are one kick
                 if stage % 2:

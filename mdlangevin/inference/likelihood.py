@@ -14,7 +14,7 @@ from .frames import Frames
 from .scoring import Expansion
 from .tables import TableBuilder, drift_intervals
 
-MAX_STAGES = 32
+_MOST_STAGES = {1: 32, 2: 8}  # by the number of CVs; more are needed only where the frames show no inertia
 _TASK_FRAMES = 4096
 
 
@@ -26,7 +26,7 @@ def required_stages(dynamics: Dynamics, frames: Frames) -> int:
     friction = np.abs(dynamics.response(points[::5], 2.0 / frames.tau)).sum(axis=2).max() * frames.tau
     if max(turn, friction) < 0.13:
         return 1
-    return 2 * math.ceil(min(max(turn / 0.9, friction / 1.5), MAX_STAGES / 2))
+    return 2 * math.ceil(min(max(turn / 0.9, friction / 1.5), _MOST_STAGES[dynamics.layout.cvs] / 2))
 
 
 class MarginalLikelihood:

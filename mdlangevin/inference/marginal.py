@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from ..dynamics import Dynamics, Layout
+from ..dynamics.inertia import resolves_inertia
 from ..dynamics.layout import MAX_CELLS
 from .frames import Frames
 from .innovations import Innovations
@@ -15,6 +16,7 @@ from .prior import Prior
 from .scoring import MAX_STEPS, TOLERANCE, Optimum, minimise
 
 _PILOT_FRAMES = 6000
+_RIDGE_TOLERANCE = 0.15  # without inertia the fit would creep along the ridge of equal diffusion for ever
 _CROWDED = 0.6  # share of the spline's coefficients that the data may set before it gets more knots
 
 
@@ -122,6 +124,8 @@ def solve(
     """Fit the problem, again with more drifts between frames if the result turns out to need them."""
     stages, costs = 0, list[float]()
     while (needed := required_stages(problem.start, problem.frames)) > stages:
+        if stages and not resolves_inertia(problem.start, problem.frames.tau):
+            tolerance = max(tolerance, _RIDGE_TOLERANCE)
         stages, prior = needed, problem.prior()
         likelihood = MarginalLikelihood(problem.frames, problem.start, problem.free, stages)
         optimum = minimise(
@@ -164,9 +168,9 @@ def profile_cells(layout: Layout) -> tuple[int, ...]:
 
 def refine_knots(solution: Solution, on_step: Callable[[], None]) -> Solution:
     """Add knots to the energy for as long as they are used and the evidence grows."""
-    while layout := finer_layout(solution.problem, solution.optimum):
-        finer = solve(solution.problem.with_layout(layout), on_step)
-        if finer.evidence < solution.evidence + 1.0:
+    while solution.optimum.converged and (layout := finer_layout(solution.problem, solution.optimum)):
+        finer = solve(solution.problem.with_layout(layout), on_step, max_steps=15)
+        if not finer.optimum.converged or finer.evidence < solution.evidence + 1.0:
             break
         solution = finer
     return solution

@@ -18,6 +18,7 @@ MARGIN = 4.0  # of the log evidence: odds of 55 to 1
 _SUSPICIOUS = 0.01  # chance, under the present model, of what the innovations show
 _MOST_HIDDEN = 4
 _TRIAL_TOLERANCE, _TRIAL_STEPS = 0.15, 14
+_FINAL_STEPS = 30
 
 
 @dataclass(frozen=True)
@@ -47,6 +48,10 @@ class Selection:
             best = solve(extensions.with_warp(best), step)
         if wishes.noisy:
             best = solve(extensions.with_noise(best), step)
+        if not _sees_inertia(best):
+            best = self._add_noise(best)  # noise can hide it
+            if not _sees_inertia(best) and not wishes.memory:
+                return self._overdamped(best)
         best, shaped = refine_knots(best, step), None
         if best.innovations.uniformity() < _SUSPICIOUS:
             best, shaped = self._weigh_position(best)
@@ -59,7 +64,16 @@ class Selection:
             shaped = shaped if best is plain else None
         best = self._add_shapes(best, shaped)
         self._progress.stage("refining")
-        return solve(best.problem, step) if best.optimum.tolerance >= _TRIAL_TOLERANCE else best
+        return solve(best.problem, step, max_steps=_FINAL_STEPS) if best.optimum.tolerance >= _TRIAL_TOLERANCE else best
+
+    def _overdamped(self, best: Solution) -> Solution:
+        """Finish a fit to frames that show no inertia. Such fits are slow, and only the diffusion has meaning."""
+        if self._wishes.memory is None:
+            self.reasons["memory"] = "frames that show no inertia cannot show memory"
+        if best.layout.cvs > 1 and self._wishes.variable_friction is None:
+            self.reasons["friction"] = "the frames show no inertia"
+            return best
+        return self._add_shapes(best, None)
 
     def _best_of(self, problems: Iterable[Problem], stage: str) -> Solution | None:
         self._progress.stage(stage)
@@ -81,7 +95,7 @@ class Selection:
         if noisy is None or _gain(noisy, best) < MARGIN:
             return best
         self.reasons["noise"] = f"it raises the log evidence by {_gain(noisy, best):.0f}"
-        return refine_knots(noisy, self._progress.step)
+        return refine_knots(noisy, self._progress.step) if _sees_inertia(noisy) else noisy
 
     def _weigh_position(self, best: Solution) -> tuple[Solution, Solution | None]:
         """Return the solution with a variable mass if that, and not the friction, is what varies.
@@ -110,19 +124,18 @@ class Selection:
     def _wants_memory(self, best: Solution) -> bool:
         if self._wishes.memory is not None:
             return self._wishes.memory > 0
-        if not resolves_inertia(best.dynamics, best.problem.frames.tau):
-            self.reasons["memory"] = "frames that show no inertia cannot show memory"
-            return False
         self.reasons["memory"] = "the innovations are white without it"
         return best.innovations.whiteness() < _SUSPICIOUS
 
     def _add_memory(self, best: Solution) -> Solution:
         forced, markovian, gain = self._wishes.memory, best, math.nan
         limit = forced or _MOST_HIDDEN
-        while (hidden := best.layout.hidden) < limit:
+        unsettled = 0  # models on the way that did not converge; after two, more of the same will not help
+        while (hidden := best.layout.hidden) < limit and (forced or unsettled < 2):
+            unsettled += not best.optimum.converged
             stage = f"trying {hidden + 1} hidden variable(s)"
             grown = self._best_of(extensions.with_one_more_hidden(best), stage)
-            if hidden + 2 <= limit and (grown is None or _rings(grown)):
+            if hidden + 2 <= limit and not unsettled and (grown is None or _rings(grown)):
                 pair = self._best_of([extensions.with_oscillation(best)], "trying an oscillating mode")
                 if pair is not None and _gain(pair, best) > MARGIN and (grown is None or _gain(pair, grown) > MARGIN):
                     grown = pair
@@ -166,6 +179,10 @@ class Selection:
             if clean is not None and _gain(shaped, clean) < MARGIN:
                 return clean
         return shaped
+
+
+def _sees_inertia(solution: Solution) -> bool:
+    return resolves_inertia(solution.dynamics, solution.problem.frames.tau)
 
 
 def _gain(new: Solution, old: Solution) -> float:

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import ndimage
 
 from ..dynamics import Dynamics
 from .basins import Well, find_wells
@@ -10,7 +11,7 @@ from .regions import Grid, whole_grid
 
 _SHALLOWEST = 0.5  # kT: a smaller dip is no well
 _THIN_TAIL = 0.002  # share of the frames at each end of one CV, where the profile is too noisy to hold a well
-_FEWEST_FRAMES = 3  # in a cell of two CVs, for the same reason
+_FEWEST_FRAMES = 3  # in a cell of two CVs or of a periodic one, for the same reason
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,13 +46,12 @@ def _trusted_energy(grid: Grid, positions: np.ndarray) -> np.ndarray:
     domain = grid.dynamics.domain
     energy = np.where(np.isfinite(grid.energy), grid.dynamics.free_energy(positions), np.inf)
     counts = domain.visits(domain.to_unit(positions))
-    if domain.cvs > 1:
-        thin = counts < min(_FEWEST_FRAMES, domain.counts.max())
-        return np.where(thin, np.maximum(energy, energy[~thin].max()), energy)
-    if not domain.periodic[0]:
-        first, last = np.searchsorted(np.cumsum(counts), np.array([_THIN_TAIL, 1 - _THIN_TAIL]) * counts.sum())
-        energy[:first], energy[last + 1 :] = energy[first] + 1e-9, energy[last] + 1e-9
-    return energy
+    thin = counts < min(_FEWEST_FRAMES, counts.max())
+    if domain.periodic == (False,):
+        share = (np.cumsum(counts) - counts / 2) / counts.sum()
+        thin = (share < _THIN_TAIL) | (share > 1 - _THIN_TAIL)
+    away, nearest = ndimage.distance_transform_edt(thin.reshape(grid.shape), return_indices=True)
+    return np.maximum(energy, (energy.reshape(grid.shape)[tuple(nearest)] + 1e-6 * away).ravel())
 
 
 def _states_on_a_line(
