@@ -35,7 +35,7 @@ _PUBLIC = {
     "memory": ("memory_kernel", "MemoryKernel"),
     "kinetics": ("Region", "Passage"),
     "diagnostics": ("diagnose", "Diagnosis", "scan", "Scan"),
-    "report": ("write_report",),
+    "report": ("write_report", "Study"),
 }
 _HOME = {name: module for module, names in _PUBLIC.items() for name in names}
 

@@ -1,5 +1,6 @@
 """Runs of one or more collective variables: the one type that every stage shares."""
 
+import zlib
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -140,6 +141,13 @@ class Ensemble:
         chosen = list(indices)
         per_run = {name: getattr(self, name) for name in ("runs", "shots", "directions", "origins", "bias")}
         return self.replace(**{name: [old[i] for i in chosen] for name, old in per_run.items() if old is not None})
+
+    def digest(self) -> str:
+        """Return a short text that tells these values from others."""
+        checksum = 0
+        for run in self.runs:
+            checksum = zlib.crc32(np.ascontiguousarray(run).data, checksum)
+        return f"{len(self)}-{self.n_frames}-{checksum:08x}"
 
     def stride_of(self, tau: float) -> int:
         """Return the number of frames in `tau` ps, which must be a multiple of the spacing."""

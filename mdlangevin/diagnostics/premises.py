@@ -33,14 +33,18 @@ def premise_findings(model: Model, ensemble: Ensemble) -> list[Finding]:
         text = "the uncorrected likelihood loses about 40 % of the friction at any tau, and bends the profile to match"
         found.append(Finding("Estimator", BAD, text, 'use the default method, or "corrected"'))
     if record and not record.converged:
-        found.append(Finding("Convergence", BAD, "the fit did not converge", "try another tau, less memory, or more data"))
+        found.append(
+            Finding("Convergence", BAD, "the fit did not converge", "try another tau, less memory, or more data")
+        )
     if ensemble.bias_columns and not ensemble.bias:
         found.append(Finding("Bias", BAD, unstated_bias(ensemble), "give each run's bias, or use unbiased runs"))
     if basins is not None and (fate := outcomes(ensemble, basins)).all_reactive:
         text = f"all {fate.n_two_way} shots are reactive; if the rejected ones were deleted, the fit is biased"
         found.append(Finding("Only reactive shots", DOUBTFUL, text, "keep and fit every shot, accepted or not"))
     domain = model.dynamics.domain
-    if model.n_cvs == 1 and ndimage.label(domain.counts > 0)[1] > 1 + (domain.periodic[0] and domain.counts[[0, -1]].all()):
+    if model.n_cvs == 1 and ndimage.label(domain.counts > 0)[1] > 1 + (
+        domain.periodic[0] and domain.counts[[0, -1]].all()
+    ):
         text = "the runs cover separate stretches of the CV, and the free energy between them is a guess"
         found.append(Finding("Coverage", DOUBTFUL, text, "add runs that cross the gap"))
     frames = np.concatenate([run[:: ensemble.n_frames // 100_000 + 1] for run in ensemble.runs])

@@ -52,13 +52,17 @@ class Replay:
         for size in np.unique(classes):
             chosen = np.repeat(np.flatnonzero(classes == size), copies)
             starts, longest = np.array([data[i][0] for i in chosen]), max(len(data[i]) for i in chosen)
-            runs = simulation.simulate(dynamics, starts, longest, frames.tau, int(size), biases=frames.biases[known[chosen]])
+            runs = simulation.simulate(
+                dynamics, starts, longest, frames.tau, int(size), biases=frames.biases[known[chosen]]
+            )
             model += [run[: len(data[i])] for run, i in zip(runs, chosen, strict=True)]
         lags = int(np.clip(8 * velocity_frames(data), 10, 200))
         lags = max(2, min(lags, int(np.average(frames.lengths, weights=frames.lengths)) // 2))
         part = frames.samples[known] % _PARTS
         parts = [velocity_autocorrelation([data[i] for i in np.flatnonzero(part == k)], lags) for k in np.unique(part)]
-        data_ends, model_ends = (domain.from_unit(domain.wrap(domain.to_unit(np.array([run[-1] for run in runs])))) for runs in (data, model))
+        data_ends, model_ends = (
+            domain.from_unit(domain.wrap(domain.to_unit(np.array([run[-1] for run in runs])))) for runs in (data, model)
+        )
         return cls(
             np.arange(lags) * frames.tau,
             velocity_autocorrelation(data, lags),
@@ -79,8 +83,13 @@ class Replay:
         """Compare the autocorrelations, and where the runs end."""
         gap = np.abs(self.data - self.model).max()
         level = grade(gap, 5 * np.quantile(self.error, 0.9), 0.08, 0.25)
-        velocity = Finding("Velocity autocorrelation", level, f"the model's differs from the data's by {gap:.3f} at most", remedy)
-        distance = max(stats.ks_2samp(*pair, method="asymp").statistic for pair in zip(self.data_ends.T, self.model_ends.T, strict=True))
+        velocity = Finding(
+            "Velocity autocorrelation", level, f"the model's differs from the data's by {gap:.3f} at most", remedy
+        )
+        distance = max(
+            stats.ks_2samp(*pair, method="asymp").statistic
+            for pair in zip(self.data_ends.T, self.model_ends.T, strict=True)
+        )
         level = grade(distance, 1.95 * np.sqrt(1 / self.samples + 1 / len(self.model_ends)), 0.12, 0.3)
         text = f"the distributions of where the runs end differ by {distance:.2f} at most"
         if basins is not None:

@@ -21,7 +21,9 @@ def innovation_findings(seen: Innovations, remedy: str) -> list[Finding]:
     level = grade(sizes[lag], 4 * errors[lag], 0.05, 0.12)
     lag = lag if level != GOOD else int(np.argmax(sizes / errors))
     text = f"the innovations' strongest correlation is {sizes[lag]:.3f} ± {errors[lag]:.3f}, at lag {lag + 1}"
-    white = Finding("Whiteness", level, text + ("" if level == GOOD else ", so the data hold memory that the model lacks"), remedy)
+    white = Finding(
+        "Whiteness", level, text + ("" if level == GOOD else ", so the data hold memory that the model lacks"), remedy
+    )
 
     count, variances = len(seen.values), (seen.values**2).mean(axis=0)
     variance = variances[np.abs(np.log(variances)).argmax()]
@@ -78,7 +80,10 @@ class RecoveredNoise:
     def finding(self, binding: bool) -> Finding:
         """Describe the noise. It is `binding` only for the paper's estimators, which rest on it."""
         variance, correlation, noise = self.values.var(), self.autocorrelation[1], 5 / np.sqrt(len(self.values))
-        levels = [grade(np.log(variance / NOISE_VARIANCE), 2 * noise, 0.2), grade(correlation - NOISE_CORRELATION, noise, 0.1)]
+        levels = [
+            grade(np.log(variance / NOISE_VARIANCE), 2 * noise, 0.2),
+            grade(correlation - NOISE_CORRELATION, noise, 0.1),
+        ]
         text = f"mean {self.values.mean():.3f}, variance {variance:.3f} and lag-1 correlation {correlation:.3f}"
         text += ", against 0, 2/3 and 1/4 for a Markovian model at small tau"
         return Finding("Recovered noise", worst(levels) if binding else GOOD, text, "use the marginal likelihood")

@@ -34,7 +34,11 @@ def rival_finding(model: Model, rival: Model, same_data: bool) -> Finding:
     levels, found = [], []
     for quantity, doubtful, bad in ((rise, 0.5, 1.5), (log_friction, 0.15, 0.6)):
         ours, theirs = model.posterior.estimate(quantity), rival.posterior.estimate(quantity)
-        noise = 2 * math.sqrt(max(theirs.error**2 - ours.error**2, 0.0)) if same_data else 3.3 * math.hypot(theirs.error, ours.error)
+        noise = (
+            2 * math.sqrt(max(theirs.error**2 - ours.error**2, 0.0))
+            if same_data
+            else 3.3 * math.hypot(theirs.error, ours.error)
+        )
         levels.append(grade(theirs.value - ours.value, noise, doubtful, bad))
         found.append((ours, theirs))
     (our_rise, their_rise), (our_log, their_log) = found
@@ -44,7 +48,9 @@ def rival_finding(model: Model, rival: Model, same_data: bool) -> Finding:
         f"{their_rise} kT against {our_rise.value:.2f}, and a mean friction of "
         f"{Estimate(friction, friction * their_log.error, '1/ps')} against {math.exp(our_log.value):.3g}"
     )
-    return Finding("Best supported model", worst(levels), text, "fit again with the default method, memory and friction")
+    return Finding(
+        "Best supported model", worst(levels), text, "fit again with the default method, memory and friction"
+    )
 
 
 def mass_finding(model: Model, frames: Frames) -> Finding:

@@ -55,7 +55,9 @@ class Scan:
         lines = [["method", "tau (ps)", "hidden", "barrier (kT)", "friction (1/ps)", "time (ps)", "verdict"]]
         for row in self.rows:
             numbers = (str(Estimate(found.value, found.error)) for found in (row.barrier, row.friction, row.time))
-            lines.append([row.method, f"{row.tau:g}", str(row.model.memory) if row.model else "", *numbers, row.verdict])
+            lines.append(
+                [row.method, f"{row.tau:g}", str(row.model.memory) if row.model else "", *numbers, row.verdict]
+            )
         return lines
 
     def summary(self) -> str:
@@ -128,7 +130,12 @@ def scan(
 
 
 def _row(
-    ensemble: Ensemble, best: Model, window: Window, places: tuple[Any, ...], options: dict[str, Any], job: tuple[float, str]
+    ensemble: Ensemble,
+    best: Model,
+    window: Window,
+    places: tuple[Any, ...],
+    options: dict[str, Any],
+    job: tuple[float, str],
 ) -> ScanRow:
     (tau, method), (start, top, end), note = job, places, ""
     with warnings.catch_warnings(action="ignore", category=MdlangevinWarning):  # the verdict carries what they say

@@ -9,7 +9,7 @@ from ..ensemble import Ensemble
 from ..errors import InputError, MdlangevinWarning
 from ..inference import fit
 from ..inference.checks import check_length, check_motion
-from ..inference.frames import Frames, ensemble_digest, unwrapped_runs
+from ..inference.frames import Frames, unwrapped_runs
 from ..inference.innovations import Innovations
 from ..inference.marginal import innovations_of
 from ..inference.spacing import choose_stride
@@ -96,7 +96,7 @@ def diagnose(
     ----------
     model : Model
     ensemble : Ensemble
-        Without a bias of its own it takes the one that was given to the fit, if it is the fit's ensemble.
+        The fit's own ensemble takes the bias that was given to the fit.
     kernel : MemoryKernel, optional
         For the window for tau, such as that of an equilibrium run. By default the ensemble's.
     best : Model, optional
@@ -109,12 +109,18 @@ def diagnose(
     runs = unwrapped_runs(ensemble)
     stride = max(1, round(record.tau / ensemble.dt)) if record else choose_stride(runs)
     check_length(ensemble, stride)
-    same_data = record is not None and record.digest == ensemble_digest(ensemble)
-    bias = ensemble.bias or (record.bias if record and same_data else None)
-    if bias is not ensemble.bias or (model.temperature and model.temperature != ensemble.temperature):
-        ensemble = ensemble.replace(bias=bias, temperature=model.temperature or ensemble.temperature)
-    paper, dynamics, basins = record is not None and record.method != "marginal", model.dynamics, basins_of(model, ensemble)
-    remedy = 'use the marginal likelihood with memory="auto"' if paper or not model.memory else "try a larger tau, or a second CV"
+    same_data = record is not None and record.digest == ensemble.digest()
+    ensemble = model.completed(ensemble)
+    paper, dynamics, basins = (
+        record is not None and record.method != "marginal",
+        model.dynamics,
+        basins_of(model, ensemble),
+    )
+    remedy = (
+        'use the marginal likelihood with memory="auto"'
+        if paper or not model.memory
+        else "try a larger tau, or a second CV"
+    )
     findings, noise, replay = premise_findings(model, ensemble), None, None
     with serial_blas():
         known = np.array(record.noise if record else [0.0] * model.n_cvs)

@@ -41,10 +41,14 @@ class Window:
         correlation = velocity_autocorrelation(runs, lags).min(axis=1)
         crossing = np.interp(-1 / np.e, -np.minimum.accumulate(correlation), np.arange(lags))
         decay = kernel.decay_time if kernel else 0.0
-        return cls(decay if kernel and decay > _SPIKE_FRAMES * kernel.time[1] else 0.0, float(crossing * ensemble.dt), kernel)
+        return cls(
+            decay if kernel and decay > _SPIKE_FRAMES * kernel.time[1] else 0.0, float(crossing * ensemble.dt), kernel
+        )
 
     def __str__(self) -> str:
-        memory = f"the kernel decays in {self.lower:.2g} ps" if self.lower else "the kernel decays within about three frames"
+        memory = (
+            f"the kernel decays in {self.lower:.2g} ps" if self.lower else "the kernel decays within about three frames"
+        )
         memory = memory if self.kernel else "the runs are too short for a kernel"
         return f"{memory} and the velocity decorrelates in {self.upper:.2g} ps"
 

@@ -9,7 +9,7 @@ from ..runtime.progress import Progress
 from .covariance import embedded, sandwich
 from .frames import Frames
 from .marginal import Problem, Solution, innovations_of, refine_knots, solve
-from .mass import MassPlan
+from .mass import MassPlan, log_mass
 from .selection import Selection, Wishes
 
 _SELECTION_FRAMES = 120_000
@@ -35,16 +35,13 @@ def posterior_of(solution: Solution) -> Posterior:
 
 def mass_ratio(solution: Solution, other: Dynamics) -> Estimate:
     """Return the logarithm of the fitted mass over that of `other`, averaged over the data."""
-    positions = other.domain.typical(50)
-
-    def log_mass(dynamics: Dynamics) -> float:
-        return -float(np.linalg.slogdet(dynamics.thermal_variance(positions))[1].mean()) / dynamics.layout.cvs
-
     found = posterior_of(solution).estimate(log_mass)
     return replace(found, value=found.value - log_mass(other))
 
 
-def fit_marginal(frames: Frames, finest: Frames | None, plan: MassPlan, wishes: Wishes, progress: Progress) -> MarginalFit:
+def fit_marginal(
+    frames: Frames, finest: Frames | None, plan: MassPlan, wishes: Wishes, progress: Progress
+) -> MarginalFit:
     """Choose a structure on `frames`. A Markovian one moves to the `finest` frames if it holds there too."""
     selection = Selection(wishes, progress)
     best = selection.run(Problem(frames.limited(_SELECTION_FRAMES), plan.guess, plan.guess, plan.fixed, {}))
@@ -60,10 +57,15 @@ def fit_marginal(frames: Frames, finest: Frames | None, plan: MassPlan, wishes: 
         best = refine_knots(solve(replace(best.problem, frames=frames), progress.step), progress.step)
     if plan.unconfirmed:
         ratio = mass_ratio(best, plan.guess)
-        reasons["topology"] = f"the data give {Estimate(np.exp(ratio.value), np.exp(ratio.value) * ratio.error)} times the topology's"
+        reasons["topology"] = (
+            f"the data give {Estimate(np.exp(ratio.value), np.exp(ratio.value) * ratio.error)} times the topology's"
+        )
         if abs(ratio.value) < min(2 * ratio.error, _MASS_AGREEMENT) and not best.layout.warp_cells:
             start = best.dynamics.with_blocks(speed=plan.guess.block("speed"))
-            best, source = solve(replace(best.problem, start=start, fixed=frozenset({"speed"})), progress.step), "topology"
+            best, source = (
+                solve(replace(best.problem, start=start, fixed=frozenset({"speed"})), progress.step),
+                "topology",
+            )
     return MarginalFit(best, source, reasons)
 
 

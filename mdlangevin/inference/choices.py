@@ -8,7 +8,9 @@ _ASKED = "as asked"
 _SOURCES = {"given": "given", "topology": "from the topology", "fitted": "fitted by the marginal likelihood"}
 
 
-def describe(dynamics: Dynamics, tau: float, mass_source: str, steps: np.ndarray, reasons: dict[str, str]) -> tuple[str, ...]:
+def describe(
+    dynamics: Dynamics, tau: float, mass_source: str, steps: np.ndarray, reasons: dict[str, str]
+) -> tuple[str, ...]:
     """Return a sentence for each choice. A choice with no entry in `reasons` was the user's."""
     layout = dynamics.layout
     memory = f"{layout.hidden} hidden variable(s), {' + '.join(layout.modes)}" if layout.hidden else "none"
@@ -24,7 +26,9 @@ def describe(dynamics: Dynamics, tau: float, mass_source: str, steps: np.ndarray
         lines.append(f"noise: the values are rounded to {_listed(steps)}, which the fit allows for")
     if layout.noisy:
         deviation = np.exp(dynamics.block("noise") / 2) * dynamics.domain.width
-        lines.append(f"noise: fitted, with a standard deviation of {_listed(deviation)} ({reasons.get('noise', _ASKED)})")
+        lines.append(
+            f"noise: fitted, with a standard deviation of {_listed(deviation)} ({reasons.get('noise', _ASKED)})"
+        )
     cells = " by ".join(map(str, layout.energy_cells))
     return (*lines, f"profile: a spline of {cells} intervals, smoothed as far as the evidence favours")
 

@@ -66,11 +66,17 @@ def _iterate(
     likelihood.held = parameters if warm and corrected else None
     settled, last_move = False, None
     for _ in range(MAX_ITERATIONS):
-        optimum = minimise(likelihood, prior, parameters, problem.free, problem.bounded, tolerance=2e-3, on_step=on_step)
+        optimum = minimise(
+            likelihood, prior, parameters, problem.free, problem.bounded, tolerance=2e-3, on_step=on_step
+        )
         parameters = optimum.parameters
         history.append(likelihood.mean_friction(parameters))
         move = np.inf if likelihood.held is None else np.log(history[-1] / likelihood.mean_friction(likelihood.held))
-        drift = 0.0 if likelihood.held is None else np.abs(parameters - likelihood.held)[problem.free][: problem.bounded].max()
+        drift = (
+            0.0
+            if likelihood.held is None
+            else np.abs(parameters - likelihood.held)[problem.free][: problem.bounded].max()
+        )
         settled = not corrected or bool(abs(move) < _SETTLED and drift < 0.01)
         if settled or history[-1] * problem.frames.tau > 5.0:
             break
@@ -89,7 +95,9 @@ def _gains(best: PaperFit, layout: Layout, moments: Moments) -> bool:
     problem, held = best.problem.with_layout(layout), best.likelihood.held
     likelihood = PaperLikelihood(moments, problem.start, problem.free)
     likelihood.held = None if held is None else best.problem.start.with_parameters(held).with_layout(layout).parameters
-    finer = minimise(likelihood, problem.prior(), problem.start.parameters, problem.free, problem.bounded, tolerance=0.5)
+    finer = minimise(
+        likelihood, problem.prior(), problem.start.parameters, problem.free, problem.bounded, tolerance=0.5
+    )
     return finer.evidence > best.optimum.evidence + _CLEAR_GAIN
 
 
@@ -111,5 +119,7 @@ def _mass_response(best: PaperFit, moments: Moments) -> np.ndarray:
     other.held = best.likelihood.held
     change = other.expand(dynamics.parameters).gradient - best.likelihood.expand(dynamics.parameters).gradient
     response = (heavier.parameters - dynamics.parameters) / step
-    response[free] = -np.linalg.solve(best.likelihood.slope(dynamics.parameters) + best.optimum.precision, change / step)
+    response[free] = -np.linalg.solve(
+        best.likelihood.slope(dynamics.parameters) + best.optimum.precision, change / step
+    )
     return response

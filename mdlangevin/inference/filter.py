@@ -178,7 +178,9 @@ def _kick(tables: Tables, scheme: Scheme, work: _Scratch, weight: float, gradien
 
 
 @inlined
-def _observe(tables: Tables, scheme: Scheme, work: _Scratch, axis: int, unit: float, centre: float, spring: float) -> Any:
+def _observe(
+    tables: Tables, scheme: Scheme, work: _Scratch, axis: int, unit: float, centre: float, spring: float
+) -> Any:
     """Put the observed y and the bias around it into ``work.bias``, and return the slope of the warp."""
     away = unit - centre
     if scheme.periodic[axis] and spring != 0.0:
@@ -247,7 +249,9 @@ def _filter(
                 _kick(tables, scheme, work, weight, gradient_term, blurred or stage > 0)
                 _drift(tables, scheme, work)
             for a in range(cvs):
-                slope = _observe(tables, scheme, work, a, frames[frame, a], biases[segment, 0, a], biases[segment, 1, a])
+                slope = _observe(
+                    tables, scheme, work, a, frames[frame, a], biases[segment, 0, a], biases[segment, 1, a]
+                )
                 noise = tables.noise[a] * slope * slope if len(tables.warp) else tables.noise[a]
                 if frame == first:
                     work.mean[a], work.covariance[a, a] = work.bias[0, a], noise

@@ -7,20 +7,20 @@ from typing import Any
 import numpy as np
 
 from ..bias import HarmonicBias
-from ..dynamics import Domain, Dynamics, Posterior
+from ..dynamics import Domain, Posterior
 from ..dynamics.layout import MAX_HIDDEN
 from ..ensemble import Ensemble
 from ..errors import ConvergenceWarning, InputError, positive, warn, whole
 from ..model import FitRecord, Model
 from ..runtime.progress import Progress
 from ..runtime.threads import serial_blas
-from .automatic import fit_marginal, mass_ratio, posterior_of
+from .automatic import fit_marginal, posterior_of
 from .checks import check_length, check_motion, rounding_steps
 from .choices import describe
 from .corrected import fit_paper
-from .frames import Frames, ensemble_digest, unwrapped_runs
+from .frames import Frames, unwrapped_runs
 from .marginal import Problem, first_guess
-from .mass import plan_mass
+from .mass import borrowed_mass, plan_mass
 from .scoring import FitError
 from .selection import Wishes
 from .spacing import choose_stride
@@ -59,7 +59,8 @@ def fit(
         Number of hidden variables; 0 is Markovian.
     mass : float, matrix, "variable", "constant", "fit" or None
         None takes it from the topology if the ensemble has that and a temperature, and fits it otherwise. "fit"
-        ignores the topology. "variable" and "constant" fix whether it depends on position.
+        ignores the topology. "variable" and "constant" fix whether it depends on position. The paper's estimators
+        also take a Model, whose mass and its error they adopt.
     temperature : float, optional
         In K; by default the ensemble's. With it masses are in GROMACS units and springs in kJ/mol; without, kT is 1.
     bias : one HarmonicBias or None for each run, optional
@@ -87,6 +88,8 @@ def fit(
     if ensemble.bias_columns and not ensemble.bias:
         warn(unstated_bias(ensemble))
     paper = method in ("corrected", "uncorrected")
+    if isinstance(mass, Model) and not paper:
+        raise InputError("only the paper's estimators take the mass from a model; pass model.mass")
     with serial_blas(), Progress(progress) as shown:
         data = _Data(ensemble, noise)
         stride = (1 if paper else choose_stride(data.runs)) if tau is None else ensemble.stride_of(tau)
@@ -109,7 +112,7 @@ def fit(
         tau=found.frames.tau,
         dt=ensemble.dt,
         source=ensemble.source,
-        digest=ensemble_digest(ensemble),
+        digest=ensemble.digest(),
         runs=len(ensemble),
         frames=found.frames.count,
         samples=int(found.frames.samples.max()) + 1,
@@ -122,7 +125,10 @@ def fit(
         bias=ensemble.bias,
     )
     if not record.converged:
-        warn(f"{ensemble.source}: the {record.method} fit at tau = {record.tau:g} ps did not converge", ConvergenceWarning)
+        warn(
+            f"{ensemble.source}: the {record.method} fit at tau = {record.tau:g} ps did not converge",
+            ConvergenceWarning,
+        )
     return Model(found.posterior, ensemble.names, ensemble.units, ensemble.temperature, ensemble.basins, record)
 
 
@@ -181,32 +187,27 @@ def _marginal(data: _Data, stride: int, mass: Any, wishes: Wishes, free_tau: boo
     fitted = fit_marginal(frames, finest, plan, replace(wishes, variable_mass=plan.variable), progress)
     best, reasons = fitted.solution, fitted.reasons
     if free_tau:
-        reasons.setdefault("tau", "the coarsest spacing at which the motion is plainly inertial" if finest else "the frame spacing")
+        reasons.setdefault(
+            "tau", "the coarsest spacing at which the motion is plainly inertial" if finest else "the frame spacing"
+        )
     if plan.note:
         reasons["topology"] = plan.note
     optimum = best.optimum
-    return _Found(posterior_of(best), best.problem.frames, fitted.mass_source, optimum.converged, optimum.costs, reasons)
+    return _Found(
+        posterior_of(best), best.problem.frames, fitted.mass_source, optimum.converged, optimum.costs, reasons
+    )
 
 
 def _paper(data: _Data, stride: int, mass: Any, wishes: Wishes, corrected: bool, progress: Progress) -> _Found:
     frames = data.frames(stride)
-    plan = plan_mass(mass, data.ensemble, first_guess(frames))
-    guess, source, mass_error = plan.guess, plan.source, 0.0
-    reasons = {"memory": "the paper's model has none"}
-    if source == "fitted":
-        coarse = data.frames(choose_stride(data.runs)).limited(120_000)
-        plan = plan_mass(mass, data.ensemble, first_guess(coarse))
-        fitted = fit_marginal(coarse, None, plan, Wishes(None, None, plan.variable, wishes.noisy), progress)
-        guess, source = _with_mass_of(guess, fitted.solution.dynamics), fitted.mass_source
-        mass_error = mass_ratio(fitted.solution, guess).error
-        reasons |= {key: text for key, text in fitted.reasons.items() if key in ("mass", "topology")}
+    guess, reasons = first_guess(frames), {"memory": "the paper's model has none"}
+    plan = plan_mass(mass, data.ensemble, guess)
+    if not plan.fixed:
+        found = _marginal(data, choose_stride(data.runs), mass, Wishes(None, None, None, wishes.noisy), False, progress)
+        plan = borrowed_mass(found.posterior, found.mass_source, guess)
+        reasons |= {key: text for key, text in found.reasons.items() if key in ("mass", "topology")}
     progress.stage("fitting the paper's model")
-    problem = Problem(frames, guess, guess, frozenset({"speed", "warp"} & set(guess.layout.blocks)), {})
-    result, posterior, reason = fit_paper(problem, corrected, wishes.variable_friction, mass_error, progress.step)
+    problem = Problem(frames, plan.guess, plan.guess, plan.fixed, {})
+    result, posterior, reason = fit_paper(problem, corrected, wishes.variable_friction, plan.error, progress.step)
     reasons |= {"friction": reason} if reason else {}
-    return _Found(posterior, frames, source, result.converged, result.history, reasons)
-
-
-def _with_mass_of(guess: Dynamics, other: Dynamics) -> Dynamics:
-    guess = guess.with_layout(replace(guess.layout, warp_cells=other.layout.warp_cells))
-    return guess.with_blocks(**{name: other.block(name) for name in ("speed", "warp") if name in guess.layout.blocks})
+    return _Found(posterior, frames, plan.source, result.converged, result.history, reasons)

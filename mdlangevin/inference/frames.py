@@ -1,6 +1,5 @@
 """An ensemble made ready for a likelihood: unwrapped, scaled, thinned to tau, and cut into independent samples."""
 
-import zlib
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -27,14 +26,6 @@ def unwrapped_runs(ensemble: Ensemble) -> list[np.ndarray]:
     return runs
 
 
-def ensemble_digest(ensemble: Ensemble) -> str:
-    """Return a short text by which a model recognises the data it was fitted to."""
-    checksum = 0
-    for run in ensemble.runs:
-        checksum = zlib.crc32(run.data, checksum)
-    return f"{len(ensemble)}-{ensemble.n_frames}-{checksum:08x}"
-
-
 def sample_labels(ensemble: Ensemble, runs: list[np.ndarray]) -> np.ndarray:
     """Return one label for each run; the halves of a shot share theirs.
 
@@ -44,7 +35,10 @@ def sample_labels(ensemble: Ensemble, runs: list[np.ndarray]) -> np.ndarray:
     if len(set(ensemble.shots.tolist())) == len(runs) >= 8 and len(runs) % 2 == 0 and min(map(len, runs)) > 1:
         starts, steps = np.array([run[0] for run in runs]), np.array([run[1] - run[0] for run in runs])
         spread = np.abs(steps).mean()
-        if np.abs(starts[::2] - starts[1::2]).mean() < 0.1 * spread and np.abs(steps[::2] + steps[1::2]).mean() < spread:
+        if (
+            np.abs(starts[::2] - starts[1::2]).mean() < 0.1 * spread
+            and np.abs(steps[::2] + steps[1::2]).mean() < spread
+        ):
             return np.arange(len(runs)) // 2
     return ensemble.shots
 
@@ -90,7 +84,9 @@ class Frames:
                 rows.append((max(start, edges[piece] - _WARM_UP), edges[piece], edges[piece + 1], index, piece))
             start += len(run)
         table = np.array(rows, dtype=np.int64).reshape(-1, 5)
-        samples = np.unique(labels[table[:, 3]] * (table[:, 4].max(initial=0) + 1) + table[:, 4], return_inverse=True)[1]
+        samples = np.unique(labels[table[:, 3]] * (table[:, 4].max(initial=0) + 1) + table[:, 4], return_inverse=True)[
+            1
+        ]
         values = np.concatenate(thinned)
         values -= domain.lower
         values /= domain.width

@@ -77,6 +77,9 @@ class Innovations:
         moving[np.cumsum(frames.lengths) - frames.lengths] = False
         step = (frames.values[frames.counted - 1] - frames.values[frames.counted - 2]) * moving[:, None]
         for region in self.regions:
-            drag, scale = np.bincount(region, (step * self.values).sum(axis=1)), np.bincount(region, (step**2).sum(axis=1))
+            drag, scale = (
+                np.bincount(region, (step * self.values).sum(axis=1)),
+                np.bincount(region, (step**2).sum(axis=1)),
+            )
             chances.append(chdtrc(len(drag), (drag**2 / (scale + 1e-300)).sum()))
         return min(1.0, len(chances) * float(min(chances)))

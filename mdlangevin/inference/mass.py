@@ -5,10 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from ..dynamics import Dynamics
+from ..dynamics import Dynamics, Posterior
 from ..dynamics.warp import warp_parameters
 from ..ensemble import Ensemble, TopologyMass
 from ..errors import InputError, positive
+from ..model import Model
 from ..units import thermal_energy
 
 NOTABLE_CHANGE = 0.1  # of the log of the mass over the bulk of the data; less counts as constant
@@ -30,6 +31,8 @@ class MassPlan:
     unconfirmed : bool
         The guess holds the topology's mass, which the data must confirm.
     note : str
+    error : float
+        Standard error of the logarithm of a mass that comes from another model.
     """
 
     guess: Dynamics
@@ -37,16 +40,23 @@ class MassPlan:
     variable: bool | None
     unconfirmed: bool = False
     note: str = ""
+    error: float = 0.0
 
     @property
     def fixed(self) -> frozenset[str]:
         """The blocks that the fit must leave alone."""
-        return frozenset() if self.source == "fitted" else frozenset({"speed", "warp"} & set(self.guess.layout.blocks))
+        return (
+            frozenset()
+            if self.source == "fitted" and not self.error
+            else frozenset({"speed", "warp"} & set(self.guess.layout.blocks))
+        )
 
 
 def plan_mass(mass: Any, ensemble: Ensemble, guess: Dynamics) -> MassPlan:
     """Follow the order of preference: given, from the topology, fitted."""
     thermal, cvs, known = thermal_energy(ensemble.temperature), ensemble.n_cvs, ensemble.topology_mass
+    if isinstance(mass, Model):
+        return borrowed_mass(mass.posterior, mass.record.mass_source if mass.record else "given", guess)
     if mass is not None and not (isinstance(mass, str) and mass in ("variable", "constant", "fit")):
         return MassPlan(_with_variance(guess, thermal * np.linalg.inv(_mass_matrix(mass, cvs))), "given", False)
     if mass == "variable" and cvs > 1:
@@ -64,6 +74,29 @@ def plan_mass(mass: Any, ensemble: Ensemble, guess: Dynamics) -> MassPlan:
     if known.exact and (variable or not varies):
         return MassPlan(guess, "topology", bool(variable))
     return MassPlan(guess, "fitted", bool(variable), unconfirmed=True)
+
+
+def borrowed_mass(posterior: Posterior, source: str, guess: Dynamics) -> MassPlan:
+    """Take the mass of dynamics that were fitted before."""
+    other, domain = posterior.dynamics, guess.domain
+    if other.layout.cvs != domain.cvs:
+        raise InputError("the model that gives the mass has another number of CVs")
+    unit = np.linspace(0.0, 1.0, 200)[:, None].repeat(domain.cvs, axis=1)
+    positions = other.domain.from_unit(other.domain.wrap(other.domain.to_unit(domain.from_unit(unit))).clip(0.0, 1.0))
+    variance = other.thermal_variance(positions)
+    if other.layout.warp_cells:
+        guess = _with_warp(guess, other.layout.warp_cells, unit, variance[:, 0, 0])
+    else:
+        guess = _with_variance(guess, variance[0])
+    return MassPlan(guess, source, bool(other.layout.warp_cells), error=posterior.estimate(log_mass).error)
+
+
+def log_mass(dynamics: Dynamics) -> float:
+    """Return the logarithm of the mass over kT, averaged over the data and the CVs."""
+    return (
+        -float(np.linalg.slogdet(dynamics.thermal_variance(dynamics.domain.typical(50)))[1].mean())
+        / dynamics.layout.cvs
+    )
 
 
 def mass_contrast(dynamics: Dynamics) -> float:
@@ -86,7 +119,9 @@ def _mass_matrix(mass: Any, cvs: int) -> np.ndarray:
 def _with_variance(guess: Dynamics, variance: np.ndarray) -> Dynamics:
     """Set the mass, and scale the friction so that the noise that the data show is kept."""
     heavier = guess.with_thermal_variance(variance)
-    return heavier.with_friction_scaled(float(np.exp(2 * np.mean(np.log(guess.speed.diagonal() / heavier.speed.diagonal())))))
+    return heavier.with_friction_scaled(
+        float(np.exp(2 * np.mean(np.log(guess.speed.diagonal() / heavier.speed.diagonal()))))
+    )
 
 
 def _spread(known: TopologyMass, guess: Dynamics) -> float:
@@ -100,13 +135,18 @@ def _spread(known: TopologyMass, guess: Dynamics) -> float:
 
 
 def _with_topology_warp(guess: Dynamics, known: TopologyMass, thermal: float) -> Dynamics:
-    warped = guess.with_layout(replace(guess.layout, warp_cells=_WARP_CELLS))
     order = np.argsort(known.positions[:, 0])
     parts = np.array_split(order, min(100, max(1, len(order) // 10)))
-    positions = np.array([known.positions[part].mean(axis=0) for part in parts])
+    places = guess.domain.to_unit(np.array([known.positions[part].mean(axis=0) for part in parts]))[:, 0]
     inverse = np.array([known.inverse[part].mean() for part in parts]).clip(1e-6 * known.inverse.mean())
     unit = np.linspace(0.0, 1.0, 200)
-    period = 1.0 if guess.layout.periodic[0] else None
-    logs = np.interp(unit, guess.domain.to_unit(positions)[:, 0], -np.log(inverse), period=period)
-    warped = warped.with_blocks(warp=warp_parameters(warped.layout.bases["warp"], unit[:, None], np.exp(logs)))
-    return _with_variance(warped, np.array([[thermal * np.mean(inverse * warped.stretch(positions) ** 2)]]))
+    logs = np.interp(unit, places, np.log(inverse), period=1.0 if guess.layout.periodic[0] else None)
+    return _with_warp(guess, _WARP_CELLS, unit[:, None], thermal * np.exp(logs))
+
+
+def _with_warp(guess: Dynamics, cells: int, unit: np.ndarray, variance: np.ndarray) -> Dynamics:
+    """Set a mass that depends on position, from kT over it at points of the unit interval."""
+    warped = guess.with_layout(replace(guess.layout, warp_cells=cells))
+    warped = warped.with_blocks(warp=warp_parameters(warped.layout.bases["warp"], unit, 1.0 / variance))
+    even = np.median(variance * warped.stretch(guess.domain.from_unit(unit)) ** 2)
+    return _with_variance(warped, np.array([[even]]))

@@ -145,7 +145,9 @@ class PaperLikelihood:
     def expand(self, parameters: np.ndarray) -> Expansion:
         """Return the value, the gradient and the Fisher information."""
         local, totals = self._local(parameters), self._moments.totals
-        residuals, covariance = (part.imag / COMPLEX_STEP for part in _propagator(_nudged(local), self._variance, self._tau))
+        residuals, covariance = (
+            part.imag / COMPLEX_STEP for part in _propagator(_nudged(local), self._variance, self._tau)
+        )
         precision = _inverse(_propagator(local, self._variance, self._tau)[1])[0]
         relative = precision @ covariance
         curvature = np.einsum("acij,bcij->abc", precision @ residuals @ totals, residuals)
@@ -157,7 +159,9 @@ class PaperLikelihood:
     def scores(self, parameters: np.ndarray) -> np.ndarray:
         """Return the gradient of each independent sample, (samples, free)."""
         forms = self._form(_nudged(self._local(parameters)), self._held_noise()).imag / COMPLEX_STEP
-        return sum(sums @ design for sums, design in zip(self._moments.by_sample(forms), self._free_design, strict=True))
+        return sum(
+            sums @ design for sums, design in zip(self._moments.by_sample(forms), self._free_design, strict=True)
+        )
 
     def slope(self, parameters: np.ndarray) -> np.ndarray:
         """Return the derivative of the gradient when the held friction follows the parameters, as at convergence."""
@@ -184,9 +188,14 @@ class PaperLikelihood:
         residuals, covariance = _propagator(local, self._variance, self._tau)
         precision, determinant = _inverse(covariance)
         weighted = precision[..., :, :1] * residuals[..., :1, :] + precision[..., :, 1:] * residuals[..., 1:, :]
-        form = residuals[..., 0, :, None] * weighted[..., 0, None, :] + residuals[..., 1, :, None] * weighted[..., 1, None, :]
+        form = (
+            residuals[..., 0, :, None] * weighted[..., 0, None, :]
+            + residuals[..., 1, :, None] * weighted[..., 1, None, :]
+        )
         with np.errstate(invalid="ignore"):
-            form[..., 0, 0] += np.log(determinant) + (precision * _correction(local, held, self._tau)).sum(axis=(-1, -2))
+            form[..., 0, 0] += np.log(determinant) + (precision * _correction(local, held, self._tau)).sum(
+                axis=(-1, -2)
+            )
         return 0.5 * form
 
     def _local_slopes(self, local: np.ndarray, held: np.ndarray) -> np.ndarray:

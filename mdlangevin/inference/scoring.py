@@ -118,7 +118,9 @@ def minimise(
                 converged = gain < 25 * tolerance  # no way down is left, within a standard error of the goal
                 break
             there = objective.expand(moved(step))
-        secant = _updated(secant, there.information + precision, step, there.gradient - here.gradient + precision @ step)
+        secant = _updated(
+            secant, there.information + precision, step, there.gradient - here.gradient + precision @ step
+        )
         if gain > 30.0:
             secant *= 0.0
         parameters, here = moved(step), there

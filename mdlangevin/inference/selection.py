@@ -172,7 +172,9 @@ class Selection:
         if simpler and self._wishes.memory is None and _gain(constant, simpler) < 0.1 * _gain(shaped, constant):
             fewer = self._best_of([extensions.with_shapes(simpler)], "checking the memory")
             if fewer is not None and _gain(shaped, fewer) < MARGIN:
-                self.reasons["memory"] = f"one more hidden variable changes the log evidence by only {_gain(shaped, fewer):+.0f}"
+                self.reasons["memory"] = (
+                    f"one more hidden variable changes the log evidence by only {_gain(shaped, fewer):+.0f}"
+                )
                 shaped = fewer
         if shaped.layout.noisy and self._wishes.noisy is None:
             clean = self._best_of([extensions.without_noise(shaped)], "checking the noise")

@@ -2,6 +2,6 @@
 
 from .passage import Passage, committor, first_passage
 from .regions import Region
-from .states import States, find_states
+from .states import States, find_states, transitions
 
-__all__ = ["Passage", "Region", "States", "committor", "find_states", "first_passage"]
+__all__ = ["Passage", "Region", "States", "committor", "find_states", "first_passage", "transitions"]

@@ -99,7 +99,9 @@ class Network:
             if error < precision * time or spent > _STEP_BUDGET * (1 if error < 0.1 * time else 10):
                 return time, error, complete
 
-    def _escapes(self, system: System, well: int, random: np.random.Generator, seed: list[int]) -> tuple[np.ndarray, int]:
+    def _escapes(
+        self, system: System, well: int, random: np.random.Generator, seed: list[int]
+    ) -> tuple[np.ndarray, int]:
         """Return where each of a round of crossings leads (negative if it is no first escape), and the steps taken."""
         grid, layout = self.grid, self.grid.dynamics.layout
         states = self.ridges[well].crossings(grid, _ROUND, random)

@@ -85,6 +85,9 @@ def first_passage(
     def measure(factor: float, goal_error: float, brute: bool) -> tuple[float, float]:
         scaled = dynamics.with_friction_scaled(factor)
         system = tabulate(scaled, time_step(scaled))
+        diffusion = np.linalg.eigvalsh(scaled.speed @ np.linalg.solve(scaled.response(point[None])[0], scaled.speed.T))
+        if _FEWEST_PASSAGES * 0.01 / abs(diffusion).min() > MAX_STEPS * system.step:
+            raise InputError(f"the friction is too high for runs of the model to get anywhere in {MAX_STEPS:.0e} steps")
         if network.size:
             time, error, complete = network.passage(system, point, 0.1 if brute else goal_error, seed)
             if not math.isfinite(error):

@@ -1,13 +1,15 @@
 """The main barrier of a profile and the wells on its two sides."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy import ndimage
 
-from ..dynamics import Dynamics
+from ..dynamics import Domain, Dynamics
+from ..errors import InputError
 from .basins import Well, find_wells
-from .regions import Grid, whole_grid
+from .regions import Grid, as_region, whole_grid
 
 _SHALLOWEST = 0.5  # kT: a smaller dip is no well
 _THIN_TAIL = 0.002  # share of the frames at each end of one CV, where the profile is too noisy to hold a well
@@ -38,7 +40,29 @@ def find_states(dynamics: Dynamics, basins: tuple[float, float] | None = None) -
     if not wells:
         return None
     low, high = sorted((wells[0].cell, wells[0].outlet))
-    return States(*(positions[cell, 0] if domain.cvs == 1 else positions[cell] for cell in (low, wells[0].saddle, high)))
+    return States(
+        *(positions[cell, 0] if domain.cvs == 1 else positions[cell] for cell in (low, wells[0].saddle, high))
+    )
+
+
+def transitions(
+    domain: Domain, states: States | None, basins: tuple[float, float] | None, start: Any, end: Any
+) -> tuple[tuple[Any, Any], tuple[Any, Any]]:
+    """Return (start, end) of a passage and of the way back. One named place tells in which direction it goes."""
+    if start is not None and end is not None:
+        return (start, end), (end, start)
+    if states is None:
+        raise InputError("the profile has no barrier between two wells; name a start and an end")
+    a, b = states.a, states.b
+    bordered = basins is not None and domain.periodic == (False,) and a <= basins[0] and basins[1] <= b
+    forward, backward = ((a, basins[1]), (b, basins[0])) if basins and bordered else ((a, b), (b, a))
+    if start is None and end is None:
+        return forward, backward
+    named = np.asarray(as_region(start if end is None else end, domain, "start" if end is None else "end").centre)
+    to_a, to_b = (np.abs(domain.displacement(named, np.asarray(well)) / domain.width).sum() for well in (a, b))
+    if (to_b < to_a) == (end is None):
+        forward, backward = backward, forward
+    return ((start, forward[1]), (backward[0], start)) if end is None else ((forward[0], end), (end, backward[1]))
 
 
 def _trusted_energy(grid: Grid, positions: np.ndarray) -> np.ndarray:

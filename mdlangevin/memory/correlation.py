@@ -8,7 +8,9 @@ from scipy import fft
 _BATCH = 1 << 18  # frames transformed at once
 
 
-def correlation_sums(later: Sequence[np.ndarray], earlier: Sequence[np.ndarray], lags: int) -> tuple[np.ndarray, np.ndarray]:
+def correlation_sums(
+    later: Sequence[np.ndarray], earlier: Sequence[np.ndarray], lags: int
+) -> tuple[np.ndarray, np.ndarray]:
     """Return the sums over runs and times of ``later[t + lag, a] * earlier[t, b]``, (lags, a, b), and their counts.
 
     The runs are arrays (frames, a) and (frames, b), pairwise of one length.

@@ -15,6 +15,7 @@ from ..ensemble import Ensemble
 from ..errors import InputError, positive, warn, whole
 from ..inference.checks import check_motion
 from ..inference.frames import sample_labels, unwrapped_runs
+from ..model.summary import aligned
 from ..runtime.threads import serial_blas
 from .correlation import velocity_frames
 from .stationary import stationary_stretches
@@ -73,11 +74,14 @@ class MemoryKernel:
         above = np.flatnonzero((sizes > np.maximum(0.1 * sizes.max(), 3.5 * errors)).any(axis=1))
         return float(self.time[min(above.max(initial=0) + 1, len(self.time) - 1)])
 
+    def rows(self) -> list[tuple[str, str]]:
+        """Return the integral of each curve and the decay time, as labelled text."""
+        rows = [(f"Integral {label}".rstrip(), str(self.friction(index))) for label, index in self.curves()]
+        return [*rows, ("Decay time", f"{self.decay_time:.3g} ps")]
+
     def summary(self) -> str:
         """Return the source, the integral and the decay time."""
-        lines = [f"Volterra kernel up to {self.time[-1]:.3g} ps, from {self.source}"]
-        lines += [f"  Integral{f' {label}' if label else ''}: {self.friction(index)}" for label, index in self.curves()]
-        return "\n".join([*lines, f"  Decay time: {self.decay_time:.3g} ps"])
+        return "\n".join([f"Volterra kernel up to {self.time[-1]:.3g} ps, from {self.source}", *aligned(self.rows())])
 
     def __repr__(self) -> str:
         return self.summary()
@@ -134,7 +138,9 @@ def _number_of_times(series: list[np.ndarray], t_max: float | None, ensemble: En
         return int(np.clip(max(8 * velocity_frames(series), 30), 2, max(2, min(longest, available))))
     times = max(2, round(min(positive(t_max, "t_max") / ensemble.dt, 1e18)))
     if times > available:
-        warn(f"{ensemble.source}: the usable stretches allow a kernel up to {available * ensemble.dt:.3g} ps, not {t_max:g}")
+        warn(
+            f"{ensemble.source}: the usable stretches allow a kernel up to {available * ensemble.dt:.3g} ps, not {t_max:g}"
+        )
     if min(times, available) > MAX_TIMES:
         raise InputError(f"t_max = {t_max:g} ps is {times} frames, above the limit of {MAX_TIMES} for a kernel")
     return min(times, available)
@@ -145,7 +151,9 @@ def _nodes(positions: int | ArrayLike, series: list[np.ndarray], domain: Domain)
         raise InputError("a kernel that depends on position is supported for one CV only")
     if np.ndim(positions) == 0:
         count = whole(positions, "the number of positions", 2, 20)
-        return np.quantile(domain.typical(2000), np.linspace(0.03, 0.97, count)) + np.arange(count) * 1e-9 * domain.width
+        return (
+            np.quantile(domain.typical(2000), np.linspace(0.03, 0.97, count)) + np.arange(count) * 1e-9 * domain.width
+        )
     nodes = np.asarray(positions, dtype=float)
     if nodes.ndim != 1 or not 2 <= len(nodes) <= 20 or not (np.diff(nodes) > 0).all():
         raise InputError("positions must be 2 to 20 rising values")

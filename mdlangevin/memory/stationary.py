@@ -45,7 +45,9 @@ def _settling_frames(runs: list[np.ndarray], length: int) -> int:
     if windows < 4 or len(runs) < 2:
         return 0
     edges = np.linspace(0, length - 1, windows + 1).astype(np.int64)
-    heat = np.array([np.add.reduceat(np.diff(run[:length], axis=0) ** 2, edges[:-1]) for run in runs if len(run) >= length])
+    heat = np.array(
+        [np.add.reduceat(np.diff(run[:length], axis=0) ** 2, edges[:-1]) for run in runs if len(run) >= length]
+    )
     heat /= np.diff(edges)[:, None]
     excess = heat / (heat[:, -(windows // 4) :].mean(axis=(0, 1)) + 1e-300) - 1.0
     off = np.abs(excess.mean(axis=0)) > np.maximum(0.1, 3.5 * excess.std(axis=0) / np.sqrt(len(excess)))

@@ -63,7 +63,9 @@ def jackknife_sums(
         assert sums is not None
         share = min(1.0, _ORIGINS_FOR_INFLUENCE / sum(piece.end - piece.first for piece in pieces))
         short = [piece._replace(end=piece.first + 1 + int(share * (piece.end - piece.first - 1))) for piece in ours]
-        effect = correlation_sums([force.influence(p, len(groups)) for p in short], [velocities(p)[1] for p in short], lags)[0]
+        effect = correlation_sums(
+            [force.influence(p, len(groups)) for p in short], [velocities(p)[1] for p in short], lags
+        )[0]
         scale = sum(p.end - p.first for p in ours) / sum(p.end - p.first for p in short)
         left_out = sums.sum(axis=0) - sums
         left_out[:, :, :cvs] += scale * effect.reshape(lags, len(groups), cvs, -1).swapaxes(0, 1)
@@ -87,7 +89,9 @@ def _cut(stretches: Sequence[Stretch], lags: int) -> list[_Piece]:
 class _MeanForce:
     """The regression of the acceleration on a spline of the position, over the stretches of some pieces."""
 
-    def __init__(self, stretches: Sequence[Stretch], pieces: list[_Piece], domain: Domain, dt: float, lags: int) -> None:
+    def __init__(
+        self, stretches: Sequence[Stretch], pieces: list[_Piece], domain: Domain, dt: float, lags: int
+    ) -> None:
         self._stretches, self._domain, self._dt, self._lags = stretches, domain, dt, lags
         runs = [stretches[index].positions for index in dict.fromkeys(piece.stretch for piece in pieces)]
         self._low = np.min([run.min(axis=0) for run in runs], axis=0)
@@ -103,7 +107,9 @@ class _MeanForce:
             normals[piece.group] += (design.T @ design).toarray()
             moments[piece.group] += design.T @ acceleration
         normal = normals.sum(axis=0)
-        inverse = np.linalg.inv(normal + 1e-7 * normal.diagonal().max() * self._basis.roughness(2 if domain.cvs == 1 else 1))
+        inverse = np.linalg.inv(
+            normal + 1e-7 * normal.diagonal().max() * self._basis.roughness(2 if domain.cvs == 1 else 1)
+        )
         self._coefficients = inverse @ moments.sum(axis=0)
         self._influence = inverse @ (moments - normals @ self._coefficients)
 

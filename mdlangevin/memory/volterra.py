@@ -30,5 +30,7 @@ def at_frames(midpoints: np.ndarray) -> np.ndarray:
     in one frame, and its second by 1/120. That is taken out.
     """
     change = (midpoints[:, 1:2] - midpoints[:, :1]) * 120 / 92
-    sharp = np.concatenate([midpoints[:, :1] - change * 29 / 120, midpoints[:, 1:2] - change / 120, midpoints[:, 2:]], 1)
+    sharp = np.concatenate(
+        [midpoints[:, :1] - change * 29 / 120, midpoints[:, 1:2] - change / 120, midpoints[:, 2:]], 1
+    )
     return np.concatenate([sharp[:, :1] - change / 2, (sharp[:, 1:] + sharp[:, :-1]) / 2], axis=1)

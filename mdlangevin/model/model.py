@@ -13,6 +13,7 @@ from .. import kinetics
 from ..bias import HarmonicBias
 from ..dynamics import Dynamics, Estimate, Posterior, simulation
 from ..dynamics.inertia import resolves_inertia
+from ..dynamics.splines import lattice
 from ..ensemble import Ensemble
 from ..errors import InputError, UnsampledWarning, positive, warn, whole
 from ..kinetics import Passage, Region, States
@@ -83,7 +84,9 @@ class Model:
         """
         temperature = None if temperature is None else positive(temperature, "the temperature")
         masses = np.reshape([positive(value, "the mass") for value in np.ravel(mass)], np.shape(mass))
-        dynamics = dynamics_from_profiles(grid, free_energy, friction, thermal_energy(temperature) / masses, period, memory)
+        dynamics = dynamics_from_profiles(
+            grid, free_energy, friction, thermal_energy(temperature) / masses, period, memory
+        )
         return cls(Posterior(dynamics), (name,), (unit,), temperature)
 
     @property
@@ -110,7 +113,9 @@ class Model:
     def periods(self) -> tuple[float | None, ...]:
         """The period of each CV, or None."""
         domain = self.dynamics.domain
-        return tuple(float(side) if closed else None for side, closed in zip(domain.width, domain.periodic, strict=True))
+        return tuple(
+            float(side) if closed else None for side, closed in zip(domain.width, domain.periodic, strict=True)
+        )
 
     @property
     def range(self) -> tuple[Any, Any]:
@@ -121,7 +126,9 @@ class Model:
     @cached_property
     def reference(self) -> Any:
         """Where the free energy is zero: the lower of the two wells, or else the lowest of the much visited places."""
-        places = np.reshape([self.states.a, self.states.b], (2, -1)) if self.states else self.dynamics.domain.typical(50)
+        places = (
+            np.reshape([self.states.a, self.states.b], (2, -1)) if self.states else self.dynamics.domain.typical(50)
+        )
         return self._position(places[self.dynamics.free_energy(places).argmin()])
 
     @cached_property
@@ -140,6 +147,20 @@ class Model:
     def resolves_inertia(self) -> bool:
         """Whether the frames were close enough to tell mass from friction. If not, only `diffusion` has meaning."""
         return self.record is None or resolves_inertia(self.dynamics, self.record.tau)
+
+    def grid(self, points: int = 300) -> np.ndarray:
+        """Return evenly spaced positions over `range`: (points,), or (points, points, 2) for two CVs."""
+        domain = self.dynamics.domain
+        grid = domain.from_unit(lattice(*[np.linspace(0.0, 1.0, points)] * self.n_cvs))
+        return grid[:, 0] if self.n_cvs == 1 else grid.reshape(points, points, 2)
+
+    def completed(self, ensemble: Ensemble) -> Ensemble:
+        """Return an ensemble with the model's temperature and, if it is the one that was fitted, with the fit's bias."""
+        fitted = self.record is not None and self.record.digest == ensemble.digest()
+        bias = self.record.bias if self.record and fitted else ensemble.bias
+        temperature = self.temperature if fitted else self.temperature or ensemble.temperature
+        same = (bias, temperature) == (ensemble.bias, ensemble.temperature)
+        return ensemble if same else ensemble.replace(bias=bias, temperature=temperature)
 
     def sampled(self, q: ArrayLike) -> np.ndarray:
         """Return whether the data visited each position."""
@@ -217,20 +238,15 @@ class Model:
         precision : float
             The relative error of the simulation to aim for, within a fixed budget of steps.
         """
-        if start is None or end is None:
-            forward, backward = self.transitions()
-            pair = backward if self._nearer_to_b(start, end) else forward
-            start, end = pair[0] if start is None else start, pair[1] if end is None else end
+        start, end = self.transitions(start, end)[0]
         return kinetics.first_passage(self.posterior, start, end, method, precision, whole(seed, "the seed", 0))
 
-    def transitions(self) -> tuple[tuple[Any, Any], tuple[Any, Any]]:
-        """Return (start, end) from A to B and from B to A: each well to the other basin's border, or to its well."""
-        if self.states is None:
-            raise InputError("the profile has no barrier between two wells; name a start and an end")
-        a, b = self.states.a, self.states.b
-        if self.basins and self.periods == (None,) and a <= self.basins[0] and self.basins[1] <= b:
-            return (a, self.basins[1]), (b, self.basins[0])
-        return (a, b), (b, a)
+    def transitions(self, start: Any = None, end: Any = None) -> tuple[tuple[Any, Any], tuple[Any, Any]]:
+        """Return (start, end) of a passage and of the way back, with the places that are not named filled in.
+
+        By default it goes from well A to the border of basin B, or to well B if there are no basins.
+        """
+        return kinetics.transitions(self.dynamics.domain, self.states, self.basins, start, end)
 
     def committor(
         self,
@@ -318,7 +334,9 @@ class Model:
         except (TypeError, ValueError):
             raise InputError(f"positions must be numbers, not {q!r}") from None
         if self.n_cvs > 1 and positions.shape[-1:] != (self.n_cvs,):
-            raise InputError(f"positions for {self.n_cvs} CVs need the shape (..., {self.n_cvs}), not {positions.shape}")
+            raise InputError(
+                f"positions for {self.n_cvs} CVs need the shape (..., {self.n_cvs}), not {positions.shape}"
+            )
         return positions.reshape(-1, self.n_cvs), positions.shape if self.n_cvs == 1 else positions.shape[:-1]
 
     def _single(self, q: ArrayLike) -> np.ndarray:
@@ -342,7 +360,11 @@ class Model:
         positions, shape = self._positions(q)
         known = self._known(positions)
         inside = positions[known]
-        values = self.posterior.error(lambda dynamics: profile(dynamics, inside)) if error else profile(self.dynamics, inside)
+        values = (
+            self.posterior.error(lambda dynamics: profile(dynamics, inside))
+            if error
+            else profile(self.dynamics, inside)
+        )
         result = np.full((len(positions), *values.shape[1:]), np.inf if error else np.nan)
         result[known] = values
         return result.reshape(shape + (values.shape[1:] if self.n_cvs > 1 else ()))[()]
@@ -360,15 +382,6 @@ class Model:
         if not self._known(position[None])[0]:
             return np.full(shape, np.nan)
         return self.dynamics.kernel(times.ravel(), position, integrated).reshape(shape)[()]
-
-    def _nearer_to_b(self, start: Region | ArrayLike | None, end: Region | ArrayLike | None) -> bool:
-        """Whether the one place that is named makes the passage go from B to A."""
-        place = start if end is None else end
-        if place is None or self.states is None:
-            return False
-        position = self._single(place.centre if isinstance(place, Region) else place)
-        to_a, to_b = (np.abs((position - well) / self.dynamics.domain.width).sum() for well in (self.states.a, self.states.b))
-        return bool(to_b < to_a) == (end is None)
 
 
 def load_model(path: PathLike) -> Model:

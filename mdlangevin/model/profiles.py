@@ -26,7 +26,9 @@ def dynamics_from_profiles(
     """Return the dynamics of one CV that interpolate the profiles; `inverse_mass` is kT over the mass."""
     try:
         nodes = np.asarray(grid, dtype=float)
-        table = np.stack([np.broadcast_to(np.asarray(p, float), nodes.shape) for p in (free_energy, friction, inverse_mass)], -1)
+        table = np.stack(
+            [np.broadcast_to(np.asarray(p, float), nodes.shape) for p in (free_energy, friction, inverse_mass)], -1
+        )
     except (TypeError, ValueError):
         raise InputError("each profile must be one number, or one for each point of the grid") from None
     if nodes.ndim != 1 or len(nodes) < 4 or not (np.diff(nodes) > 0).all() or not np.isfinite(nodes).all():

@@ -55,7 +55,9 @@ def read_fields(path: PathLike) -> dict[str, Any]:
         raise InputError(f"{path}: not a model file of mdlangevin")
     version = document.get("version")
     if isinstance(version, int) and version > VERSION:
-        raise InputError(f"{path}: its format version {version} is newer than this program's ({VERSION}); upgrade mdlangevin")
+        raise InputError(
+            f"{path}: its format version {version} is newer than this program's ({VERSION}); upgrade mdlangevin"
+        )
     try:
         if version != VERSION:
             raise ValueError(f"unknown format version {version!r}")

@@ -6,13 +6,20 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ..dynamics import EXPONENTIAL, Dynamics, Estimate
+from ..kinetics import Passage, States
 from ..kinetics.regions import format_position
 
 if TYPE_CHECKING:
     from .model import Model
 
 Rows = list[tuple[str, str]]
-_METHODS = {"marginal": "marginal likelihood", "corrected": "corrected likelihood", "uncorrected": "uncorrected likelihood"}
+_TIME_UNITS = (1e12, "s"), (1e9, "ms"), (1e6, "µs"), (1e3, "ns"), (1.0, "ps")
+_RATE_METHODS = {"flux": "reactive flux", "brute": "brute force"}
+_METHODS = {
+    "marginal": "marginal likelihood",
+    "corrected": "corrected likelihood",
+    "uncorrected": "uncorrected likelihood",
+}
 
 
 def title(model: "Model") -> str:
@@ -41,27 +48,29 @@ def _common_unit(model: "Model") -> str:
     return model.units[0] if len(set(model.units)) == 1 and model.units[0] else "CV"
 
 
-def key_rows(model: "Model") -> Rows:
-    """Return the barrier, the friction, the memory and the mass, with their errors."""
-    rows, states, dynamics = [], model.states, model.dynamics
+def key_rows(model: "Model", states: States | None = None) -> Rows:
+    """Return the barrier, the friction, the memory and the mass with their errors, at its own `states` by default."""
+    rows, states, dynamics = [], states or model.states, model.dynamics
     places = {"at the lowest point": model.reference}
     if states is None:
         rows.append(("Barrier", "none in the sampled range"))
     else:
         a, top, b = (format_position(place) for place in (states.a, states.top, states.b))
         rows += [
-            (f"Barrier from A ({a}) to the top ({top})", str(model.free_energy_difference(states.a, states.top))),
-            (f"Barrier from B ({b})", str(model.free_energy_difference(states.b, states.top))),
+            (f"Barrier from A at {a} to the top at {top}", str(model.free_energy_difference(states.a, states.top))),
+            (f"Barrier from B at {b}", str(model.free_energy_difference(states.b, states.top))),
             ("F(B) - F(A)", str(model.free_energy_difference(states.a, states.b))),
         ]
         places = {"in A": states.a, "at the top": states.top, "in B": states.b}
     for label, place in (places if dynamics.layout.shape_cells else {"(constant)": model.reference}).items():
         rows.append((f"Friction {label}", _entries(model.friction(place), model.friction_error(place), "1/ps")))
     rows += _memory_rows(model)
-    source = f"; {model.record.mass_source}" if model.record else ""
+    source = f" ({model.record.mass_source})" if model.record else ""
     if dynamics.warp:
         for label, place in places.items():
-            rows.append((f"Mass {label}", _entries(model.mass_at(place), model.mass_error(place), mass_unit(model)) + source))
+            rows.append(
+                (f"Mass {label}", _entries(model.mass_at(place), model.mass_error(place), mass_unit(model)) + source)
+            )
     else:
         rows.append(("Mass", _entries(model.mass, model.mass_error(model.reference), mass_unit(model)) + source))
     if not model.resolves_inertia:
@@ -73,6 +82,26 @@ def key_rows(model: "Model") -> Rows:
     if model.record and not model.record.converged:
         rows.append(("Caution", "the fit did not converge"))
     return rows
+
+
+def passage_rows(passage: Passage, detailed: bool = False) -> Rows:
+    """Return a passage time with its ends, its interval and its method."""
+    scale, unit = next((pair for pair in _TIME_UNITS if passage.value >= pair[0]), _TIME_UNITS[-1])
+    low, high = (
+        f"{bound / scale:.2g}" if bound < 100 * scale else f"{bound / scale:.0f}" for bound in passage.interval
+    )
+    time = Estimate(passage.value / scale, passage.error / scale, unit)
+    text = (
+        f"{time} (95 %: {low} to {high})"
+        if passage.error < passage.value
+        else f"about {passage.value / scale:.2g} {unit}, but not to within a factor of 7"
+    )
+    rows = [(f"Time from {format_position(passage.start.centre)} to first reaching {passage.end}", text)]
+    if detailed:
+        rows.append(("  rate", str(passage.rate)))
+        rows.append(("  method", f"{_RATE_METHODS[passage.method]}, to {passage.simulation_error / passage.value:.1%}"))
+    rows.append(("  transmission coefficient", str(passage.transmission)))
+    return rows + ([("  caution", passage.caution)] if passage.caution else [])
 
 
 def _memory_rows(model: "Model") -> Rows:
@@ -99,7 +128,7 @@ def _entries(values: np.ndarray | float, errors: np.ndarray | float, unit: str) 
 
 def aligned(rows: Rows) -> list[str]:
     """Return the rows as indented lines with their values in one column."""
-    width = max(len(label) for label, _ in rows)
+    width = max(len(label) for label, _ in rows) if rows else 0
     return [f"  {label:<{width}}  {text}" for label, text in rows]
 
 

@@ -1,0 +1,89 @@
+"""From the input flags to one ensemble, and the guard that keeps outputs off inputs."""
+
+import os
+from argparse import Namespace
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+from ..ensemble import Ensemble
+from ..errors import InputError
+from ..io import load_universe, read, read_index, read_windows, select
+
+
+def single(values: list[Any] | None) -> Any:
+    """Return the only value of a flag that takes one for each CV, or else the list."""
+    return values[0] if values and len(values) == 1 else values
+
+
+def text_options(options: Namespace) -> dict[str, Any]:
+    """Return the options that every reader of CV files takes."""
+    per_cv = {name: single(getattr(options, name)) for name in ("column", "period", "unit")}
+    return per_cv | {"dt": options.dt, "temperature": options.temperature}
+
+
+def load_ensemble(options: Namespace) -> Ensemble:
+    """Read and join whatever the flags name: trajectories, CV files and umbrella windows."""
+    begin, parts = 0.0 if options.windows else options.begin, []
+    if options.topology or options.trajectories or options.cvs:
+        parts.append(_project(options, begin))
+    if options.files:
+        more = {"begin": begin, "paired": options.paired, "skip_unreadable": options.skip_unreadable}
+        parts.append(read(options.files, **text_options(options), **more))
+    if options.windows:
+        parts.append(read_windows(options.windows, begin=options.begin, **text_options(options)))
+    if not parts:
+        raise InputError("no input: give CV files, --windows, or -s and -f with a CV such as --distance")
+    ensemble = parts[0] if len(parts) == 1 else Ensemble.concatenate(parts, thin=True)
+    return ensemble.replace(basins=options.basins) if options.basins else ensemble
+
+
+def _project(options: Namespace, begin: float) -> Ensemble:
+    if not (options.topology and options.trajectories and options.cvs):
+        raise InputError("trajectories need a topology (-s), files (-f) and a CV such as --distance")
+    from .. import cvs
+    from ..shooting import ShootingAnalysis
+
+    universe, index = load_universe(options.topology), read_index(options.index) if options.index else None
+    kinds = {
+        "distance": cvs.ComDistance,
+        "angle": cvs.Angle,
+        "dihedral": cvs.Dihedral,
+        "gyration": cvs.RadiusOfGyration,
+    }
+    featurizers, flags = [], [kind for kind, _ in options.cvs]
+    for number, (kind, selections) in enumerate(options.cvs):
+        groups = [select(universe, text, index) for text in selections]
+        named = {"name": f"{kind} {number + 1}"} if flags.count(kind) > 1 else {}
+        if kind != "coordination":
+            featurizers.append(kinds[kind](*groups, **named))
+        elif len(groups) > 2 or options.r0 is None:
+            raise InputError("--coordination takes one or two selections, and needs --r0")
+        else:
+            featurizers.append(cvs.Coordination(*groups, r0=options.r0, **named))  # type: ignore[misc, arg-type]
+    passed = "basins", "dt", "temperature", "stored", "workers", "scheduler", "cache", "skip_unreadable"
+    analysis = ShootingAnalysis(
+        featurizers, options.trajectories, begin=begin, index=index, **{name: getattr(options, name) for name in passed}
+    )
+    return analysis.run().results.ensemble
+
+
+def check_outputs(outputs: Iterable[Path], inputs: Iterable[Any] = ()) -> None:
+    """Refuse, before the work starts, outputs that cannot be written or that would replace an input."""
+    taken = {os.path.realpath(name) for name in inputs if name}
+    for path in outputs:
+        if os.path.realpath(path) in taken:
+            raise InputError(f"{path}: it is an input, and would be overwritten; choose another output")
+        folder = next(parent for parent in path.absolute().parents if parent.exists())
+        if path.is_dir() or not folder.is_dir() or not os.access(folder, os.W_OK):
+            cause = "it is a folder" if path.is_dir() else f"{folder} is not a writable folder"
+            raise InputError(f"{path}: cannot be written: {cause}")
+
+
+def load_checked(options: Namespace, outputs: list[Path]) -> Ensemble:
+    """Return the ensemble, once it is certain that the outputs can be written and are none of its sources."""
+    named = [options.topology, options.index, options.windows, *options.files, *(options.trajectories or ())]
+    check_outputs(outputs, [*named, *(getattr(options, "equilibrium", None) or ())])
+    ensemble = load_ensemble(options)
+    check_outputs(outputs, set(ensemble.origins))
+    return ensemble

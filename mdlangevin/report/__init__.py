@@ -1,0 +1,30 @@
+"""What a user looks at: plots, tables, and the HTML page."""
+
+from .diagnostic_plots import (
+    plot_innovation_correlation,
+    plot_innovation_distribution,
+    plot_outcomes,
+    plot_recovered_noise,
+    plot_scan,
+    plot_velocity_autocorrelation,
+)
+from .output import write_report
+from .plots import plot_free_energy, plot_friction, plot_kernel, plot_kernel_integral, plot_mass, plot_shots
+from .study import Study
+
+__all__ = [
+    "Study",
+    "plot_free_energy",
+    "plot_friction",
+    "plot_innovation_correlation",
+    "plot_innovation_distribution",
+    "plot_kernel",
+    "plot_kernel_integral",
+    "plot_mass",
+    "plot_outcomes",
+    "plot_recovered_noise",
+    "plot_scan",
+    "plot_shots",
+    "plot_velocity_autocorrelation",
+    "write_report",
+]

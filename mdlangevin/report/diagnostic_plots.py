@@ -1,0 +1,118 @@
+"""Plots of a diagnosis and of a scan. Each takes matplotlib axes and returns them; bands are 95 % intervals."""
+
+from collections.abc import Sequence
+from typing import Any, TypeVar
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator
+from scipy import stats
+
+from ..diagnostics import Diagnosis, Scan
+from ..diagnostics.residuals import NOISE_CORRELATION
+from ..errors import InputError
+from .style import BLACK, BLUE, GREY, ORANGE, SERIES, axes, band, legend
+
+Part = TypeVar("Part")
+
+
+def plot_velocity_autocorrelation(diagnosis: Diagnosis, ax: Axes | None = None) -> Axes:
+    """Draw the velocity autocorrelation of the data, and of the model's runs from the same starts."""
+    replay, ax = _needed(diagnosis.replay, "runs of the model"), axes(ax, "time (ps)", "velocity autocorrelation")
+    for axis, (data, model, error) in enumerate(zip(replay.data.T, replay.model.T, replay.error.T, strict=True)):
+        which = _which(axis, replay.data.shape[1])
+        band(ax, replay.time, data, error, color=SERIES[2 * axis], label=f"data{which}")
+        ax.plot(replay.time, model, "--", color=SERIES[2 * axis + 1], label=f"model{which}")
+    ax.axhline(0.0, color=GREY, linewidth=0.6)
+    legend(ax)
+    return ax
+
+
+def plot_innovation_correlation(diagnosis: Diagnosis, ax: Axes | None = None) -> Axes:
+    """Draw the autocorrelation of the innovations, which a right model keeps inside the band."""
+    seen, ax = _needed(diagnosis.innovations, "innovations"), axes(ax, "lag (frames)", "correlation of the innovations")
+    lags, half = np.arange(1, seen.lags + 1), 1.96 * seen.autocorrelation_error
+    ax.fill_between(lags, -half, half, color=GREY, alpha=0.25, linewidth=0, label="white noise")
+    for axis, values in enumerate(seen.autocorrelation.T):
+        label = f"data{_which(axis, seen.values.shape[1])}"
+        ax.plot(lags, values, "o-", color=SERIES[axis], markersize=3, linewidth=0.8, label=label)
+    reach = max(0.1, 1.1 * np.abs(seen.autocorrelation).max())
+    ax.set_ylim(-reach, reach)
+    ax.xaxis.set_major_locator(MaxNLocator(integer=True))
+    legend(ax)
+    return ax
+
+
+def plot_innovation_distribution(diagnosis: Diagnosis, ax: Axes | None = None) -> Axes:
+    """Draw the distribution of the innovations against the standard normal, on a log scale that shows the tails."""
+    seen, ax = _needed(diagnosis.innovations, "innovations"), axes(ax, "standardised innovation", "density")
+    edges = np.linspace(-6.0, 6.0, 61)
+    density = np.histogram(seen.values.clip(-6.0, 6.0), edges, density=True)[0]
+    ax.stairs(density, edges, fill=True, color=BLUE, alpha=0.5, label="data")
+    ax.plot(edges, stats.norm.pdf(edges), color=BLACK, linewidth=1, label="standard normal")
+    ax.set(yscale="log", ylim=(min(2.0 / seen.values.size, 0.01), 1.0))
+    legend(ax)
+    return ax
+
+
+def plot_recovered_noise(diagnosis: Diagnosis, ax: Axes | None = None) -> Axes:
+    """Draw the correlation of the paper's recovered noise against that of a Markovian model at small tau."""
+    noise = _needed(diagnosis.noise, "recovered noise")
+    ax = axes(ax, "lag (frames)", "correlation of the recovered noise")
+    expected = np.zeros(len(noise.autocorrelation))
+    expected[:2] = 1.0, NOISE_CORRELATION
+    ax.plot(noise.autocorrelation, "o-", color=BLUE, markersize=4, label=f"data, variance {noise.values.var():.2f}")
+    ax.plot(expected, "x--", color=BLACK, linewidth=0.8, label="Markovian limit, variance 2/3")
+    ax.xaxis.set_major_locator(MaxNLocator(integer=True))
+    legend(ax)
+    return ax
+
+
+def plot_outcomes(diagnosis: Diagnosis, ax: Axes | None = None, label: str = "CV") -> Axes:
+    """Draw where the runs end along the first CV, in the data and in the model."""
+    replay = _needed(diagnosis.replay, "runs of the model")
+    ax = axes(ax, f"{label} at the end of a run", "share of runs below")
+    for ends, name, colour, line in ((replay.data_ends, "data", BLUE, "-"), (replay.model_ends, "model", ORANGE, "--")):
+        ax.ecdf(ends[:, 0], color=colour, linestyle=line, label=name)
+    for border in diagnosis.basins or ():
+        ax.axvline(border, color=BLACK, linewidth=0.7, linestyle=":")
+    legend(ax)
+    return ax
+
+
+def plot_scan(scan: Scan, axs: Sequence[Axes] | None = None) -> Sequence[Axes]:
+    """Draw barrier, friction and passage time against tau on three axes. Open points are not "good"."""
+    if axs is None:
+        from matplotlib import pyplot
+
+        axs = list(pyplot.subplots(1, 3, figsize=(12, 3.5), layout="constrained")[1])
+    labels = {"barrier": "barrier (kT)", "friction": "friction (1/ps)", "time": "passage time (ps)"}
+    for ax, (name, label) in zip(axs, labels.items(), strict=True):
+        axes(ax, "tau (ps)", label)
+        for colour, method in zip(SERIES, dict.fromkeys(row.method for row in scan.rows), strict=False):
+            rows = [row for row in scan.rows if row.method == method and np.isfinite(getattr(row, name).value)]
+            taus, good = (
+                np.array([row.tau for row in rows]),
+                np.array([row.verdict == "good" for row in rows], dtype=bool),
+            )
+            values, half = (
+                np.array([(getattr(r, name).value, 1.96 * getattr(r, name).error) for r in rows]).reshape(-1, 2).T
+            )
+            bars: Any = half
+            if name == "time" and len(rows):
+                bars = np.abs(values * np.exp(np.outer([-1, 1], np.minimum(half / values, 5.0))) - values)
+                ax.set_yscale("log")
+            ax.errorbar(taus, values, bars, fmt="o-", color=colour, markerfacecolor="white", capsize=2, label=method)
+            ax.plot(taus[good], values[good], "o", color=colour, zorder=3)
+    legend(axs[0])
+    return axs
+
+
+def _which(axis: int, cvs: int) -> str:
+    return f", CV {axis + 1}" if cvs > 1 else ""
+
+
+def _needed(part: Part | None, name: str) -> Part:
+    if part is None:
+        raise InputError(f"this diagnosis has no {name}; its findings say why")
+    return part

@@ -1,0 +1,82 @@
+"""The files of an analysis. Each is written atomically, and none until all have been made."""
+
+from functools import partial
+from pathlib import Path
+
+from matplotlib.figure import Figure
+
+from ..diagnostics import Scan
+from ..ensemble import Ensemble
+from ..memory import MemoryKernel
+from ..model import Model
+from ..runtime.files import PathLike, atomic_write, write_text
+from . import page, tables
+from .diagnostic_plots import plot_scan
+from .plots import plot_kernel, plot_kernel_integral
+from .study import Study
+from .style import picture, png
+
+STUDY_FILES = (
+    "model.json",
+    "corrected.json",
+    "profiles.xvg",
+    "profiles.png",
+    "kernel.xvg",
+    "kernel.png",
+    "summary.txt",
+    "report.html",
+)
+KERNEL_FILES = "kernel.xvg", "kernel.png"
+SCAN_FILES = "scan.csv", "scan.png"
+
+
+def write_report(model: Model, ensemble: Ensemble, path: PathLike, *, kernel: MemoryKernel | None = None) -> Study:
+    """Write the HTML report on a model and its data, and return the study behind it.
+
+    `kernel` can be that of an equilibrium run; by default it comes from the ensemble.
+    """
+    study = Study.of(model, ensemble, kernel=kernel)
+    write_text(path, page.render(study))
+    return study
+
+
+def write_study(study: Study, folder: Path) -> list[str]:
+    """Write the models, tables, pictures, summary and report, and return the names of the files."""
+    files: dict[str, str | bytes] = {
+        "profiles.xvg": tables.profiles_xvg(study.model, study.paper),
+        "profiles.png": picture([draw for _, draw in page.profile_panels(study)]),
+        **(_kernel_files(study.kernel, study.model) if study.kernel else {}),
+        "summary.txt": study.summary() + "\n",
+        "report.html": page.render(study),
+    }
+    models = {"model.json": study.model} | ({"corrected.json": study.paper} if study.paper else {})
+    for name, model in models.items():
+        model.save(folder / name)
+    return [*models, *_write(files, folder)]
+
+
+def write_kernel(kernel: MemoryKernel, folder: Path) -> list[str]:
+    """Write a kernel's table and picture."""
+    return _write(_kernel_files(kernel, None), folder)
+
+
+def write_scan(scan: Scan, folder: Path) -> list[str]:
+    """Write a scan's table and picture."""
+    figure = Figure(figsize=(12, 3.5), layout="constrained")
+    plot_scan(scan, list(figure.subplots(1, 3)))
+    return _write({"scan.csv": tables.scan_csv(scan), "scan.png": png(figure)}, folder)
+
+
+def _kernel_files(kernel: MemoryKernel, model: Model | None) -> dict[str, str | bytes]:
+    panels = [partial(plot, kernel, model=model) for plot in (plot_kernel, plot_kernel_integral)]
+    return {"kernel.xvg": tables.kernel_xvg(kernel), "kernel.png": picture(panels)}
+
+
+def _write(files: dict[str, str | bytes], folder: Path) -> list[str]:
+    for name, content in files.items():
+        if isinstance(content, str):
+            write_text(folder / name, content)
+        else:
+            with atomic_write(folder / name) as stream:
+                stream.write(content)
+    return list(files)

@@ -1,0 +1,107 @@
+"""The report: one HTML page that needs no network and runs no script."""
+
+import base64
+import platform
+from collections.abc import Callable
+from functools import partial
+from importlib import metadata, resources
+from typing import Any
+
+import jinja2
+import numpy as np
+from matplotlib.axes import Axes
+
+from .._version import __version__
+from ..model.summary import Rows, key_rows, title
+from . import diagnostic_plots, plots
+from .study import Study
+from .style import BLACK, cv_label, legend, picture
+
+Panel = Callable[[Axes], Any]
+
+
+def profile_panels(study: Study) -> list[tuple[str, Panel]]:
+    """Return the free energy, the friction and a variable mass, each with a description."""
+    model, paper = study.model, study.paper
+
+    def both(plot: Callable[..., Axes], ax: Axes) -> None:
+        plot(model, ax, **({"label": model.record.method if model.record else "model"} if paper else {}))
+        limits = ax.get_ylim()
+        if paper:
+            plot(paper, ax, label="corrected (the paper's)", linestyle="--")
+            reach = limits[1] - limits[0]
+            ax.set_ylim(max(ax.get_ylim()[0], limits[0] - reach / 2), min(ax.get_ylim()[1], limits[1] + reach / 2))
+
+    def energy(ax: Axes) -> None:
+        both(plots.plot_free_energy, ax)
+        if study.reference is not None:
+            q, values = study.reference.T[:2]
+            ax.plot(
+                q, values - np.interp(model.reference, q, values), ".", color=BLACK, markersize=3, label="reference"
+            )
+            legend(ax)
+
+    panels: list[tuple[str, Panel]] = [("Free energy", energy)]
+    if model.n_cvs == 1 or model.dynamics.layout.shape_cells:
+        panels.append(("Friction at zero frequency", partial(both, plots.plot_friction)))
+    if model.dynamics.warp:
+        panels.append(("Mass", partial(plots.plot_mass, model)))
+    return panels
+
+
+def kernel_panels(study: Study) -> list[tuple[str, Panel]]:
+    """Return the kernel and its running integral, if there is one."""
+    kinds = {"Memory kernel": plots.plot_kernel, "Running integral of the kernel": plots.plot_kernel_integral}
+    return [(name, partial(plot, study.kernel, model=study.model)) for name, plot in kinds.items() if study.kernel]
+
+
+def _diagnostic_panels(study: Study) -> list[tuple[str, Panel]]:
+    found, outcomes = study.diagnosis, partial(diagnostic_plots.plot_outcomes, label=cv_label(study.model))
+    kinds: list[tuple[str, Callable[..., Axes], object]] = [
+        ("Correlation of the innovations", diagnostic_plots.plot_innovation_correlation, found.innovations),
+        ("Distribution of the innovations", diagnostic_plots.plot_innovation_distribution, found.innovations),
+        ("Velocity autocorrelation of data and model", diagnostic_plots.plot_velocity_autocorrelation, found.replay),
+        ("Where the runs end, in data and model", outcomes, found.replay),
+        ("The paper's recovered noise", diagnostic_plots.plot_recovered_noise, found.noise),
+    ]
+    return [(name, partial(plot, found)) for name, plot, needed in kinds if needed is not None]
+
+
+def _settings(study: Study) -> Rows:
+    model, record = study.model, study.model.record
+    rows = [("CV", ", ".join(cv_label(model, axis) for axis in range(model.n_cvs)))]
+    rows.append(("Temperature", f"{model.temperature:g} K" if model.temperature else "not given, so kT = 1"))
+    if record:
+        rows += [
+            ("Method", record.method),
+            ("Fitted", f"{record.frames} frames in {record.samples} independent samples"),
+        ]
+        rows += [
+            (name[0].upper() + name[1:], text) for name, _, text in (line.partition(": ") for line in record.choices)
+        ]
+    return rows
+
+
+def render(study: Study) -> str:
+    """Return the page. All text is escaped."""
+
+    def images(panels: list[tuple[str, Panel]]) -> list[tuple[str, str]]:
+        return [(name, base64.b64encode(picture([draw])).decode()) for name, draw in panels]
+
+    source = resources.files(__package__).joinpath("report.html").read_text(encoding="utf-8")
+    environment = jinja2.Environment(
+        autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
+    )
+    versions = {"mdlangevin": __version__, "Python": platform.python_version()}
+    versions |= {name: metadata.version(name) for name in ("MDAnalysis", "numpy", "scipy", "numba")}
+    return environment.from_string(source).render(
+        study=study,
+        title=title(study.model),
+        numbers=key_rows(study.model) + study.rate_rows(),
+        shots=images([("The runs", partial(plots.plot_shots, study.ensemble, basins=study.diagnosis.basins))]),
+        profiles=images(profile_panels(study)),
+        kernels=images(kernel_panels(study)),
+        diagnostics=images(_diagnostic_panels(study)),
+        settings=_settings(study),
+        versions=list(versions.items()),
+    )

@@ -1,0 +1,124 @@
+"""Plots of runs, profiles and kernels. Each takes matplotlib axes and returns them; bands are 95 % intervals."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
+
+from ..dynamics import Dynamics
+from ..ensemble import Ensemble
+from ..memory import MemoryKernel
+from ..model import Model
+from ..model.summary import mass_unit
+from .style import BLACK, BLUE, GREY, ORANGE, SERIES, axes, band, cv_label, legend
+
+_MOST_RUNS, _MOST_FRAMES = 160, 1500
+
+
+def plot_shots(ensemble: Ensemble, ax: Axes | None = None, basins: tuple[float, float] | None = None) -> Axes:
+    """Draw up to 160 runs against time, or in the plane of two CVs, coloured by the basin in which they end."""
+    plane, basins = ensemble.n_cvs > 1, basins or ensemble.basins
+    ax = axes(ax, cv_label(ensemble) if plane else "time (ps)", cv_label(ensemble, int(plane)))
+    lines, colours = [], []
+    for run in ensemble.runs[:: -(-len(ensemble) // _MOST_RUNS)]:
+        frames = np.arange(0, len(run), -(-len(run) // _MOST_FRAMES))
+        values = run.reshape(len(run), -1)[frames]
+        line = values[:, :2] if plane else np.column_stack([frames * ensemble.dt, values])
+        half_periods = [(period or np.inf) / 2 for period in ensemble.periods]
+        wraps = np.flatnonzero((np.abs(np.diff(values, axis=0)) > half_periods).any(axis=1))
+        lines.append(np.insert(line, wraps + 1, np.nan, axis=0))
+        end = values[-1, 0]
+        colours.append(BLUE if not basins or end <= basins[0] else ORANGE if end >= basins[1] else GREY)
+    ax.add_collection(LineCollection(lines, colors=colours, linewidths=0.6, alpha=0.45 if len(lines) > 5 else 0.9))
+    for border in basins or ():
+        (ax.axvline if plane else ax.axhline)(border, color=BLACK, linewidth=0.7, linestyle=":")
+    ax.autoscale()
+    return ax
+
+
+def plot_free_energy(model: Model, ax: Axes | None = None, **style: Any) -> Axes:
+    """Draw the free energy, or for two CVs its contours, where the data went. `style` goes to the line."""
+    if model.n_cvs > 1:
+        ax = _map(model, ax, model.free_energy, "free energy (kT)")
+        if states := model.states:
+            for name, place in (("A", states.a), ("top", states.top), ("B", states.b)):
+                ax.annotate(name, tuple(np.ravel(place)), ha="center", va="center", color="white", weight="bold")
+        return ax
+    ax = axes(ax, cv_label(model), "free energy (kT)")
+    return _curve(model, ax, model.free_energy, model.free_energy_error, style)
+
+
+def plot_friction(model: Model, ax: Axes | None = None, **style: Any) -> Axes:
+    """Draw the friction at zero frequency; for two CVs a map of the mean of its diagonal."""
+    if model.n_cvs > 1:
+        return _map(model, ax, lambda q: np.einsum("...ii", model.friction(q)) / 2, "mean friction (1/ps)")
+    ax = _curve(model, axes(ax, cv_label(model), "friction (1/ps)"), model.friction, model.friction_error, style)
+    usual = np.quantile(model.friction(model.dynamics.domain.typical()[:, 0]), 0.98)
+    top = 2.0 * usual if len(ax.lines) == 1 else max(2.0 * usual, ax.get_ylim()[1])
+    ax.set_ylim(0.0, top)
+    return ax
+
+
+def plot_mass(model: Model, ax: Axes | None = None, **style: Any) -> Axes:
+    """Draw the mass along one CV."""
+    ax = axes(ax, cv_label(model), f"mass ({mass_unit(model)})")
+    return _curve(model, ax, model.mass_at, model.mass_error, style)
+
+
+def plot_kernel(kernel: MemoryKernel, ax: Axes | None = None, model: Model | None = None) -> Axes:
+    """Draw the Volterra kernel, and that of a model with memory beside it."""
+    ax = axes(ax, "time (ps)", "memory kernel (1/ps²)")
+    return _kernel_curves(kernel, kernel.values, kernel.error, ax, model if model and model.memory else None, False)
+
+
+def plot_kernel_integral(kernel: MemoryKernel, ax: Axes | None = None, model: Model | None = None) -> Axes:
+    """Draw the running integral of the Volterra kernel, and a model's beside it."""
+    ax = axes(ax, "time (ps)", "integral of the kernel (1/ps)")
+    return _kernel_curves(kernel, kernel.integral, kernel.integral_error, ax, model, True)
+
+
+def _kernel_curves(
+    kernel: MemoryKernel, values: np.ndarray, errors: np.ndarray, ax: Axes, model: Model | None, integrated: bool
+) -> Axes:
+    fine = np.linspace(0.0, kernel.time[-1], 200)
+    for number, (label, index) in enumerate(kernel.curves()):
+        colour, column = SERIES[number % len(SERIES)], (slice(None), *index)
+        band(ax, kernel.time, values[column], errors[column], color=colour, label=f"Volterra {label}".rstrip())
+        if model is None:
+            continue
+        place = np.reshape(model.reference if kernel.positions is None else kernel.positions[index], -1)
+        entry = (slice(None), *(index if model.n_cvs > 1 else (0, 0)))
+
+        def curve(dynamics: Dynamics, place: np.ndarray = place, entry: tuple[Any, ...] = entry) -> np.ndarray:
+            return dynamics.kernel(fine, place, integrated)[entry]
+
+        style = {"color": colour if label else ORANGE, "linestyle": "--", "label": None if number else "model"}
+        if label:
+            ax.plot(fine, curve(model.dynamics), **style)  # type: ignore[arg-type]
+        else:
+            band(ax, fine, curve(model.dynamics), model.posterior.error(curve), **style)
+    ax.axhline(0.0, color=GREY, linewidth=0.6)
+    legend(ax)
+    return ax
+
+
+def _curve(model: Model, ax: Axes, value: Callable[..., Any], error: Callable[..., Any], style: dict[str, Any]) -> Axes:
+    grid = model.grid()
+    known, (values, errors) = model.sampled(grid), np.full((2, len(grid)), np.nan)
+    values[known], errors[known] = value(grid[known]), error(grid[known])
+    band(ax, grid, values, errors, **({"color": SERIES[len(ax.lines) % len(SERIES)]} | style))
+    legend(ax)
+    return ax
+
+
+def _map(model: Model, ax: Axes | None, value: Callable[..., Any], label: str) -> Axes:
+    ax, grid = axes(ax, cv_label(model), cv_label(model, 1)), model.grid(120)
+    known, values = model.sampled(grid), np.full(grid.shape[:2], np.nan)
+    values[known] = value(grid[known])
+    low, high = np.min(values[known]), np.quantile(values[known], 0.9)
+    levels = np.linspace(low, high, 15) if high > low + 1e-9 else np.array([0.99, 1.01]) * low
+    filled = ax.contourf(grid[..., 0], grid[..., 1], np.ma.masked_invalid(values), levels, extend="max")
+    ax.figure.colorbar(filled, ax=ax, label=label, format="%.3g")
+    return ax

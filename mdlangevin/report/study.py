@@ -1,0 +1,130 @@
+"""A whole analysis of one ensemble: the model, the paper's model beside it, the kernel, the rates and the verdict."""
+
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+import numpy as np
+
+from ..diagnostics import Diagnosis, diagnose
+from ..ensemble import Ensemble
+from ..errors import InputError, MdlangevinWarning
+from ..inference import fit
+from ..kinetics import Passage
+from ..memory import MemoryKernel, memory_kernel
+from ..model import Model
+from ..model.summary import Rows, aligned, key_rows, passage_rows, title
+from ..shooting.outcomes import outcomes
+
+Part = TypeVar("Part")
+
+
+@dataclass(frozen=True, eq=False)
+class Study:
+    """Everything that the summary and the report show.
+
+    Attributes
+    ----------
+    ensemble : Ensemble
+    model : Model
+    diagnosis : Diagnosis
+    paper : Model or None
+        The corrected model at the same tau and mass, unless `model` is that already or there are two CVs.
+    kernel : MemoryKernel or None
+    passages : tuple of Passage
+        From A to B and back.
+    notes : tuple of str
+        Why a part is missing, and what the parts warned of.
+    reference : ndarray or None
+        Rows of position and free energy (and its error) to draw beside the profile.
+    """
+
+    ensemble: Ensemble
+    model: Model
+    diagnosis: Diagnosis
+    paper: Model | None
+    kernel: MemoryKernel | None
+    passages: tuple[Passage, ...]
+    notes: tuple[str, ...]
+    reference: np.ndarray | None = None
+
+    @classmethod
+    def of(
+        cls,
+        model: Model,
+        ensemble: Ensemble,
+        *,
+        kernel: MemoryKernel | None = None,
+        reference: np.ndarray | None = None,
+    ) -> "Study":
+        """Work out the rest for a model and its data. Without a `kernel`, that of the ensemble is computed."""
+        notes: list[str] = []
+
+        def attempt(name: str, work: Callable[..., Part], *arguments: Any, **options: Any) -> Part | None:
+            with warnings.catch_warnings(record=True, action="always", category=MdlangevinWarning) as caught:
+                try:
+                    return work(*arguments, **options)
+                except InputError as error:
+                    notes.append(f"No {name}: {error}.")
+                    return None
+                finally:
+                    notes.extend(f"The {name}: {each.message}." for each in caught or () if "time" not in name)
+
+        ensemble = model.completed(ensemble)
+        kernel = kernel or attempt("memory kernel", memory_kernel, ensemble)
+        diagnosis, paper = diagnose(model, ensemble, kernel=kernel), None
+        if model.n_cvs == 1 and not (model.record and model.record.method == "corrected"):
+            paper = attempt("corrected model", fit, ensemble, model.tau, "corrected", mass=model, progress=False)
+        ends = model.transitions() if model.states and model.resolves_inertia else ()
+        passages = [attempt("passage time", model.mfpt, *pair, precision=0.03) for pair in ends]
+        return cls(ensemble, model, diagnosis, paper, kernel, tuple(filter(None, passages)), tuple(notes), reference)
+
+    def data_rows(self) -> Rows:
+        """Return what the data are."""
+        return ensemble_rows(self.ensemble)
+
+    def rate_rows(self) -> Rows:
+        """Return the passage times."""
+        return [row for passage in self.passages for row in passage_rows(passage)]
+
+    def paper_rows(self) -> Rows:
+        """Return the paper's model at the places where the main one is reported."""
+        rows = key_rows(self.paper, self.model.states) if self.paper else []
+        return [row for row in rows if not row[0].startswith(("Memory", "Mass", "Sampled"))]
+
+    def summary(self) -> str:
+        """Return the whole study as text, with the verdict last."""
+        parts = ["\n".join(["Data", *aligned(self.data_rows())]), self.model.summary()]
+        if self.passages:
+            parts.append("\n".join(["Mean first-passage times", *aligned(self.rate_rows())]))
+        if self.paper:
+            parts.append("\n".join([f"For comparison, the paper's {title(self.paper)}", *aligned(self.paper_rows())]))
+        if self.kernel:
+            parts.append(self.kernel.summary())
+        if self.notes:
+            parts.append("\n".join(self.notes))
+        return "\n\n".join([*parts, self.diagnosis.summary()])
+
+
+def ensemble_rows(ensemble: Ensemble) -> Rows:
+    """Return the size of an ensemble and, if it has basins, what became of its shots."""
+    size = f"{len(ensemble)} runs, {ensemble.n_frames} frames {ensemble.dt:g} ps apart"
+    rows = [("Files", ensemble.source), ("Size", size)] if any(ensemble.origins) else [("Size", size)]
+    if ensemble.bias:
+        rows.append(("Under an umbrella", f"{sum(map(bool, ensemble.bias))} runs"))
+    if ensemble.basins and not ensemble.bias:
+        fate = outcomes(ensemble)
+        counts = (int(np.sum(fate.first_basin == basin)) for basin in ("A", "B", "uncommitted"))
+        rows.append(
+            (
+                "Outcomes",
+                "{} reach A (below {low:g}) first, {} B (above {high:g}), {} neither".format(
+                    *counts, low=fate.basins[0], high=fate.basins[1]
+                ),
+            )
+        )
+        rows.append(("Committor of the starts", f"{fate.committor:.2f} ± {fate.committor_error:.2f}"))
+        if fate.n_two_way:
+            rows.append(("Acceptance", f"{fate.acceptance:.2f} of {fate.n_two_way} two-way shots"))
+    return rows

@@ -1,0 +1,80 @@
+"""Numbers for other programs: xvg and CSV files, in which a user's text stays text."""
+
+import csv
+import io
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+
+from .._version import __version__
+from ..diagnostics import Scan
+from ..ensemble import Ensemble
+from ..memory import MemoryKernel
+from ..model import Model
+from ..model.summary import mass_unit
+from .style import cv_label
+
+
+def xvg(title: str, x: str, y: str, legends: Sequence[str], sets: Iterable[np.ndarray]) -> str:
+    """Return an xvg file with one or more sets of rows."""
+    lines = [f"# Written by mdlangevin {__version__}", f"@    title {_quoted(title)}"]
+    lines += [f"@    xaxis  label {_quoted(x)}", f"@    yaxis  label {_quoted(y)}", "@TYPE xy"]
+    lines += [f"@ s{index} legend {_quoted(text)}" for index, text in enumerate(legends)]
+    blocks = ("".join(" ".join(f"{value:.10g}" for value in row) + "\n" for row in rows.tolist()) for rows in sets)
+    return "\n".join(lines) + "\n" + "&\n".join(blocks)
+
+
+def profiles_xvg(model: Model, paper: Model | None = None) -> str:
+    """Return the profiles on a grid over the sampled range, each followed by its standard error."""
+    grid = model.grid(201 if model.n_cvs == 1 else 60)
+    grid = grid[model.sampled(grid)]
+    legends = [cv_label(model, 1)] if model.n_cvs > 1 else []
+    columns = [grid.reshape(len(grid), -1)]
+
+    def add(name: str, unit: str, values: np.ndarray, errors: np.ndarray) -> None:
+        for index in np.ndindex(values.shape[1:]):
+            entry = name + "".join(str(i + 1) for i in index)
+            legends.extend([f"{entry} ({unit})", f"error of {entry} ({unit})"])
+            columns.extend(array[(slice(None), *index)] for array in (values, errors))
+
+    for prefix, each in (("", model), ("corrected ", paper)):
+        if each is not None:
+            add(f"{prefix}free energy", "kT", each.free_energy(grid), each.free_energy_error(grid))
+            add(f"{prefix}friction", "1/ps", each.friction(grid), each.friction_error(grid))
+    if model.dynamics.warp:
+        add("mass", mass_unit(model).replace("²", "^2"), model.mass_at(grid), model.mass_error(grid))
+    return xvg("Profiles", cv_label(model), "see the legends", legends, [np.column_stack(columns)])
+
+
+def kernel_xvg(kernel: MemoryKernel) -> str:
+    """Return the kernel and its running integral, each followed by its standard error."""
+    names = "kernel{} (1/ps^2)", "error of kernel{} (1/ps^2)", "integral{} (1/ps)", "error of integral{} (1/ps)"
+    arrays = kernel.values, kernel.error, kernel.integral, kernel.integral_error
+    legends = [name.format(f" {label}".rstrip()) for label, _ in kernel.curves() for name in names]
+    columns = [array[(slice(None), *index)] for _, index in kernel.curves() for array in arrays]
+    return xvg("Memory kernel", "Time (ps)", "see the legends", legends, [np.column_stack([kernel.time, *columns])])
+
+
+def runs_xvg(ensemble: Ensemble) -> str:
+    """Return the runs, one set each."""
+    sets = (np.column_stack([np.arange(len(run)) * ensemble.dt, run]) for run in ensemble.runs)
+    return xvg("Runs", "Time (ps)", cv_label(ensemble), ensemble.names, sets)
+
+
+def scan_csv(scan: Scan) -> str:
+    """Return a line for each fit of a scan."""
+    stream = io.StringIO()
+    writer = csv.writer(stream, lineterminator="\n")
+    numbers = [f"{name}{part}" for name in ("barrier_kT", "friction_per_ps", "time_ps") for part in ("", "_error")]
+    writer.writerow(["method", "tau_ps", "hidden", *numbers, "verdict", "note"])
+    for row in scan.rows:
+        found = [f"{x:.6g}" for each in (row.barrier, row.friction, row.time) for x in (each.value, each.error)]
+        note = f"'{row.note}" if row.note.lstrip().startswith(tuple("=+-@")) else row.note  # or a spreadsheet runs it
+        writer.writerow([row.method, f"{row.tau:g}", row.model.memory if row.model else "", *found, row.verdict, note])
+    return stream.getvalue()
+
+
+def _quoted(text: str) -> str:
+    """Return text as a Grace string, which has no escape for a double quote and reads a backslash as a command."""
+    plain = "".join(letter if letter.isprintable() else " " for letter in text)
+    return '"' + plain.replace("\\", "\\\\").replace('"', "'") + '"'
