@@ -7,17 +7,43 @@ MDAnalysis, numba or matplotlib.
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from ._version import __version__
+from ._version import __version__ as __version__
 
 if TYPE_CHECKING:
     from .bias import HarmonicBias as HarmonicBias
+    from .cvs import (
+        Angle as Angle,
+        ComDistance as ComDistance,
+        Coordination as Coordination,
+        CustomCV as CustomCV,
+        Dihedral as Dihedral,
+        Distance as Distance,
+        Featurizer as Featurizer,
+        RadiusOfGyration as RadiusOfGyration,
+    )
+    from .diagnostics import Diagnosis as Diagnosis, Scan as Scan, diagnose as diagnose, scan as scan
     from .ensemble import Ensemble as Ensemble
-    from .errors import InputError as InputError
+    from .errors import (
+        ConvergenceWarning as ConvergenceWarning,
+        InputError as InputError,
+        InputWarning as InputWarning,
+        MdlangevinWarning as MdlangevinWarning,
+        UnsampledWarning as UnsampledWarning,
+    )
+    from .inference import fit as fit
+    from .io import load_universe as load_universe, read as read, read_index as read_index, read_windows as read_windows
+    from .kinetics import Passage as Passage, Region as Region
+    from .memory import MemoryKernel as MemoryKernel, memory_kernel as memory_kernel
+    from .model import Estimate as Estimate, Model as Model, load_model as load_model
+    from .report import Study as Study, write_report as write_report
+    from .shooting import ShootingAnalysis as ShootingAnalysis
+    from .topology_mass import TopologyMass as TopologyMass
 
 _PUBLIC = {
     "errors": ("InputError", "InputWarning", "ConvergenceWarning", "UnsampledWarning", "MdlangevinWarning"),
     "bias": ("HarmonicBias",),
-    "ensemble": ("Ensemble", "TopologyMass"),
+    "topology_mass": ("TopologyMass",),
+    "ensemble": ("Ensemble",),
     "cvs": (
         "Featurizer",
         "ComDistance",
@@ -39,7 +65,7 @@ _PUBLIC = {
 }
 _HOME = {name: module for module, names in _PUBLIC.items() for name in names}
 
-__all__ = ["__version__", *_HOME]  # noqa: PLE0604
+__all__ = ["__version__", *_HOME]
 
 
 def __getattr__(name: str) -> Any:

@@ -2,7 +2,6 @@
 
 import zlib
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -10,33 +9,13 @@ from numpy.typing import ArrayLike
 
 from .bias import HarmonicBias
 from .errors import InputError, positive
+from .joining import joined_fields
 from .npz import read_archive, write_archive
 from .runtime.files import PathLike
-
-BOLTZMANN = 0.008314462618  # kJ/mol/K, so that kT/m is in nm^2/ps^2 for a mass in u
-SAME_SPACING = 1e-4  # relative difference below which two frame spacings are one
+from .topology_mass import TopologyMass, check_mass
 
 _FORMAT = "mdlangevin ensemble", 1
 _HEADER_FIELDS = "dt", "period", "names", "units", "temperature", "origins", "basins", "bias_columns", "notes"
-
-
-@dataclass(frozen=True, eq=False)
-class TopologyMass:
-    """The inverse mass of the CVs, ``sum_i grad_i q_a . grad_i q_b / m_i``, on a sample of frames.
-
-    Attributes
-    ----------
-    positions : ndarray, (samples, cvs)
-        The CVs in those frames.
-    inverse : ndarray, (samples, cvs, cvs)
-        In GROMACS units: 1/u for a distance in nm.
-    exact : bool
-        False where bond constraints can change the mass, so that a fit must check it against the data.
-    """
-
-    positions: np.ndarray
-    inverse: np.ndarray
-    exact: bool
 
 
 class Ensemble:
@@ -138,9 +117,32 @@ class Ensemble:
 
     def select(self, indices: Iterable[int]) -> "Ensemble":
         """Return the ensemble of the runs with these indices."""
-        chosen = list(indices)
+        return self.replace(**self._of_runs(list(indices)))
+
+    def within(self, low: float, high: float) -> "Ensemble":
+        """Return the stretches in which the first CV stays between two values, each with the frame on which it leaves.
+
+        Stopping a run at a fixed border does not bias a fit, as choosing runs by their outcome would.
+        """
+        if not low < high:
+            raise InputError(f"the range to keep must rise, not go from {low:g} to {high:g}")
+        pieces = []
+        for index, run in enumerate(self.runs):
+            values = run.reshape(len(run), -1)[:, 0]
+            edges = np.flatnonzero(np.diff((values >= low) & (values <= high), prepend=False, append=False))
+            pieces += [(index, first, run[first : end + 1]) for first, end in edges.reshape(-1, 2) if end - first > 1]
+        if not pieces:
+            raise InputError(f"{self.source}: no run stays between {low:g} and {high:g}")
+        directions = [self.directions[index] * (first == 0) for index, first, _ in pieces]
+        notes = [*self.notes, f"only the stretches between {low:g} and {high:g} are kept"]
+        fields = self._of_runs([index for index, _, _ in pieces])
+        return self.replace(
+            **(fields | {"runs": [run for *_, run in pieces], "directions": directions, "notes": notes})
+        )
+
+    def _of_runs(self, indices: list[int]) -> dict[str, Any]:
         per_run = {name: getattr(self, name) for name in ("runs", "shots", "directions", "origins", "bias")}
-        return self.replace(**{name: [old[i] for i in chosen] for name, old in per_run.items() if old is not None})
+        return {name: [old[i] for i in indices] for name, old in per_run.items() if old is not None}
 
     def digest(self) -> str:
         """Return a short text that tells these values from others."""
@@ -180,33 +182,7 @@ class Ensemble:
         parts = list(ensembles)
         if not parts or not all(isinstance(part, Ensemble) for part in parts):
             raise InputError("concatenate needs a sequence of one or more ensembles")
-        _agreed(parts, "number of CVs", [part.n_cvs for part in parts])
-        axes = range(parts[0].n_cvs)
-        for axis in axes:
-            _agreed(parts, "period", [part.periods[axis] or "none" for part in parts])
-        units = [_agreed(parts, "unit", [part.units[axis] or None for part in parts]) or "" for axis in axes]
-        coarsest = max(parts, key=lambda part: part.dt)
-        parts = [_thinned(part, coarsest, thin) for part in parts]
-        shots: list[int] = []
-        for part in parts:
-            shots.extend(np.unique(part.shots, return_inverse=True)[1] + max(shots, default=-1) + 1)
-        basins = {part.basins for part in parts} - {None}
-        return cls(
-            [run for part in parts for run in part.runs],
-            coarsest.dt,
-            parts[0].periods,
-            names=parts[0].names,
-            units=units,
-            temperature=_agreed(parts, "temperature", [part.temperature for part in parts]),
-            shots=shots,
-            directions=np.concatenate([part.directions for part in parts]),
-            origins=[origin for part in parts for origin in part.origins],
-            basins=basins.pop() if len(basins) == 1 else None,
-            bias=[bias for part in parts for bias in part.bias or [None] * len(part)],
-            bias_columns=list(dict.fromkeys(name for part in parts for name in part.bias_columns)),
-            topology_mass=_joined_mass([part.topology_mass for part in parts]),
-            notes=list(dict.fromkeys(note for part in parts for note in part.notes)),
-        )
+        return cls(**joined_fields(parts, thin))
 
     def save(self, path: PathLike) -> None:
         """Write a versioned npz file, which `mdlangevin.read` opens."""
@@ -237,7 +213,7 @@ class Ensemble:
             mass = None
             if "mass_exact" in header:
                 mass = TopologyMass(arrays["mass_positions"], arrays["mass_inverse"], bool(header["mass_exact"]))
-                _check_mass(mass, values[0].size)
+                check_mass(mass, values[0].size)
             if not all(isinstance(text, str) for text in header["notes"] + header["bias_columns"]):
                 raise ValueError("the notes are not text")
             return cls(
@@ -313,47 +289,3 @@ def _checked_bias(bias: Any, count: int, cvs: int) -> tuple[HarmonicBias | None,
         if entry is not None and (not isinstance(entry, HarmonicBias) or np.size(entry.centre) != cvs):
             raise InputError(f"the bias of run {index} must be None or a HarmonicBias on {cvs} CV(s), not {entry!r}")
     return tuple(entries) if any(entries) else None
-
-
-def _check_mass(mass: TopologyMass, cvs: int) -> None:
-    count = len(mass.positions)
-    if not count or mass.positions.shape != (count, cvs) or mass.inverse.shape != (count, cvs, cvs):
-        raise ValueError("the samples of the mass have the wrong shape")
-    if not (np.isfinite(mass.positions).all() and np.isfinite(mass.inverse).all()):
-        raise ValueError("the samples of the mass are not finite")
-
-
-def _agreed(parts: list[Ensemble], what: str, values: list[Any]) -> Any:
-    """Return the value that all parts share, passing over those that give None."""
-    known = [(part, value) for part, value in zip(parts, values, strict=True) if value is not None]
-    for part, value in known:
-        first_part, first = known[0]
-        numbers = isinstance(value, float) and isinstance(first, float)
-        if abs(value - first) > 1e-5 * first if numbers else value != first:
-            raise InputError(f"the {what} differs: {first} in {first_part.source}, {value} in {part.source}")
-    return known[0][1] if known else None
-
-
-def _thinned(part: Ensemble, coarsest: Ensemble, thin: bool) -> Ensemble:
-    ratio = coarsest.dt / part.dt
-    stride = round(min(ratio, 1e18))
-    divides = abs(ratio - stride) <= SAME_SPACING * stride
-    if divides and stride == 1:
-        return part
-    if not (divides and thin):
-        raise InputError(
-            f"mixed frame spacings: {part.dt:g} ps in {part.source}, {coarsest.dt:g} ps in {coarsest.source}"
-            + ("; Ensemble.concatenate(..., thin=True) thins the finer to the coarser" if divides else "")
-        )
-    note = f"{part.source}: thinned from {part.dt:g} to {coarsest.dt:g} ps"
-    return part.replace(runs=[run[::stride] for run in part.runs], dt=coarsest.dt, notes=[*part.notes, note])
-
-
-def _joined_mass(masses: list[TopologyMass | None]) -> TopologyMass | None:
-    known = [mass for mass in masses if mass]
-    if not known:
-        return None
-    means = np.array([mass.inverse.mean(axis=0).diagonal() for mass in known])
-    exact = all(mass and mass.exact for mass in masses) and np.allclose(means, means[0], rtol=0.01, atol=0)
-    positions = np.concatenate([mass.positions for mass in known])
-    return TopologyMass(positions, np.concatenate([mass.inverse for mass in known]), bool(exact))

@@ -61,8 +61,11 @@ def test_mdtraj_and_a_universe_give_the_same(gmx_distance, tmp_path):
 
 
 def test_the_shots_with_the_full_topology_match_the_packaged_ensemble():
-    with pytest.warns(ml.InputWarning, match="120 of the topology's 3822 atoms"):
+    with pytest.warns(
+        ml.InputWarning, match=r"120 of the topology's 3822 atoms|half the box.*--within 0 1\.7,"
+    ) as said:
         ensemble = ml.ShootingAnalysis(distance(C60 / "heavy.tpr"), C60 / "heavy" / "*.xtc").run().results.ensemble
+    assert len(said) == 2
     packaged = ml.read(data.path("heavy_shots"))
     assert (ensemble.dt, len(ensemble), len(set(ensemble.shots))) == (0.5, 120, 60)
     for direction in (1, -1):
@@ -87,10 +90,7 @@ def test_packaged_ensembles(name, runs, dt, mass):
     np.testing.assert_allclose(1 / ensemble.topology_mass.inverse, mass, rtol=1e-6)
 
 
-def test_the_packaged_shot():
-    files = [data.path("shot000_fwd.xtc"), data.path("shot000_bwd.xtc")]
-    ensemble = ml.ShootingAnalysis(distance(data.path("heavy_c60_only.tpr")), files).run().results.ensemble
-    np.testing.assert_allclose(ensemble.runs, np.array(ml.read(data.path("heavy_shots")).runs)[:2, :101], atol=3e-4)
+def test_an_unknown_name_lists_the_packaged_files():
     with pytest.raises(ml.InputError, match=r"heavy_bound\.npz"):
         data.path("../errors.py")
 

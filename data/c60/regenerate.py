@@ -18,7 +18,7 @@ import numpy as np
 from MDAnalysis.lib.formats.libmdaxdr import TRRFile
 
 import mdlangevin as ml
-from mdlangevin.ensemble import BOLTZMANN
+from mdlangevin.units import BOLTZMANN
 
 INPUTS = Path(__file__).resolve().parent / "inputs"
 INDEX = INPUTS / "index.ndx"

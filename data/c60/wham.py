@@ -10,7 +10,7 @@ import sys
 import numpy as np
 
 import mdlangevin as ml
-from mdlangevin.ensemble import BOLTZMANN
+from mdlangevin.units import BOLTZMANN
 
 KT = BOLTZMANN * 300
 EDGES = np.arange(0.90, 1.6501, 0.01)

@@ -175,6 +175,13 @@ def _add_inputs(parser: argparse.ArgumentParser) -> None:
     both.add_argument(
         "--basins", nargs=2, type=float, metavar=("A", "B"), help="A lies below the first, B above the second"
     )
+    both.add_argument(
+        "--within",
+        nargs=2,
+        type=float,
+        metavar=("LOW", "HIGH"),
+        help="keep only the stretches in which the first CV is in this range",
+    )
     both.add_argument("--dt", type=float, metavar="PS", help="frame spacing, in place of the files'")
     both.add_argument(
         "--begin",

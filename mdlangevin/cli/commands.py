@@ -27,6 +27,7 @@ def demo(options: Namespace) -> None:
     check_outputs(_files(options, output.STUDY_FILES))
     print(f"Two C60 in water at 300 K with {options.masses} masses, shot from the top of their barrier.", flush=True)
     shots, bound = (read(data.path(f"{options.masses}_{kind}")) for kind in ("shots", "bound"))
+    shots = shots.within(0.0, data.HALF_BOX)
     reference = np.loadtxt(data.path("reference_profile"))
     _report(options, inference.fit(shots), shots, memory_kernel(bound, t_max=2.0), reference)
 
@@ -95,6 +96,8 @@ def simulate(options: Namespace) -> None:
     if options.dt is None and model.tau is None:
         raise InputError(f"{options.model}: the model was not fitted, so it has no tau; give --dt")
     start = options.start or np.ravel(model.states.top if model.states else model.reference)
+    if len(start) != model.n_cvs:
+        raise InputError(f"--start needs {model.n_cvs} number(s), one for each CV of {options.model}")
     starts = np.tile(np.reshape(start, (1, -1)), (whole(options.runs, "--runs", 1, 10**6), 1))
     dt = model.tau if options.dt is None else options.dt
     runs = model.simulate(starts, options.frames, dt, options.seed, integrator=options.integrator, step=options.step)  # type: ignore[arg-type]

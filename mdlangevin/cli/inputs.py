@@ -35,6 +35,9 @@ def load_ensemble(options: Namespace) -> Ensemble:
     if not parts:
         raise InputError("no input: give CV files, --windows, or -s and -f with a CV such as --distance")
     ensemble = parts[0] if len(parts) == 1 else Ensemble.concatenate(parts, thin=True)
+    if options.files and not any(ensemble.origins):  # so that messages name a file
+        ensemble = ensemble.replace(origins=options.files[:1] * len(ensemble))
+    ensemble = ensemble.within(*options.within) if options.within else ensemble
     return ensemble.replace(basins=options.basins) if options.basins else ensemble
 
 

@@ -73,6 +73,17 @@ class Distance(_OfCentres):
     def __init__(self, *points: Any, name: str = "distance", pbc: bool = True) -> None:
         super().__init__(points, 2, name, "nm", None, pbc)
 
+    def cautions(self, values: np.ndarray, boxes: np.ndarray) -> list[str]:
+        half = 0.5 * np.linalg.norm(boxes, axis=2).min(axis=1)
+        beyond = (values > half) & (half > 0) & self.pbc
+        if not beyond.any():
+            return []
+        limit = math.floor(20 * half[beyond].min()) / 20
+        return [
+            f"{self.name} passes half the box. Beyond that it has kinks where the nearest image changes, and a model "
+            f"has no meaning; leave that part out with --within 0 {limit:g}, or ensemble.within(0, {limit:g})"
+        ]
+
     def _value(self, *arms: np.ndarray) -> np.ndarray:
         return _length(arms[0])[:, 0]
 

@@ -93,6 +93,10 @@ class Featurizer(ABC):
         """Return the derivative of `compute` by the positions, in their shape, or None if it is not known."""
         return None
 
+    def cautions(self, values: np.ndarray, boxes: np.ndarray) -> list[str]:
+        """Return what the user should know of these values of the CV."""
+        return []
+
     def gradient_cost(self) -> float:
         """Return the cost of one frame's gradient, in evaluations of the CV."""
         return 2.0

@@ -7,8 +7,6 @@ of mass, and the shots start at the barrier top, 1.20 nm. ``data/README.md`` in 
 ``heavy_shots.npz``, ``real_shots.npz``    60 shots of 30 ps and 80 of 16 ps, both halves, every 0.1 ps
 ``heavy_bound.npz``, ``real_bound.npz``    590 ps of the bound dimer at equilibrium, every 0.02 ps
 ``reference_profile.dat``                  distance (nm), free energy (kT) and its error, from umbrella sampling
-``shot000_fwd.xtc``, ``shot000_bwd.xtc``   the carbons in the first 10 ps of one heavy shot, every 0.1 ps
-``heavy_c60_only.tpr``                     their topology; the molecules are ``resid 1`` and ``resid 2``
 =========================================  =====================================================================
 """
 
@@ -16,12 +14,14 @@ from pathlib import Path
 
 from ..errors import InputError
 
+HALF_BOX = 1.7  # nm: beyond it the distance has kinks where the nearest image changes
+
 _FOLDER = Path(__file__).parent
 
 
 def names() -> list[str]:
     """Return the names of the files that come with the package."""
-    return sorted(file.name for file in _FOLDER.iterdir() if file.suffix in (".npz", ".dat", ".xtc", ".tpr"))
+    return sorted(file.name for file in _FOLDER.iterdir() if file.suffix in (".npz", ".dat"))
 
 
 def path(name: str) -> Path:

@@ -1,7 +1,6 @@
 """Checks on what a fit takes for granted about the data, and on what the model can claim."""
 
 import numpy as np
-from scipy import ndimage
 
 from ..ensemble import Ensemble
 from ..inference.fitting import unstated_bias
@@ -26,7 +25,7 @@ def premise_findings(model: Model, ensemble: Ensemble) -> list[Finding]:
     if not model.resolves_inertia:
         text = (
             f"frames {model.tau:g} ps apart show no inertia, so mass and friction cannot be separated. They give only "
-            f"their combination, the diffusion coefficient: {diffusion_text(model)} at the lowest point"
+            f"their combination, the diffusion coefficient: {diffusion_text(model)}"
         )
         found.append(Finding("Inertia", BAD, text, "save frames more often, or fit at a smaller tau"))
     if record and record.method == "uncorrected":
@@ -42,10 +41,8 @@ def premise_findings(model: Model, ensemble: Ensemble) -> list[Finding]:
         text = f"all {fate.n_two_way} shots are reactive; if the rejected ones were deleted, the fit is biased"
         found.append(Finding("Only reactive shots", DOUBTFUL, text, "keep and fit every shot, accepted or not"))
     domain = model.dynamics.domain
-    if model.n_cvs == 1 and ndimage.label(domain.counts > 0)[1] > 1 + (
-        domain.periodic[0] and domain.counts[[0, -1]].all()
-    ):
-        text = "the runs cover separate stretches of the CV, and the free energy between them is a guess"
+    if np.bincount(domain.islands, domain.counts.ravel()).max() < 0.98 * domain.counts.sum():
+        text = "the runs cover separate regions, and the free energy of one relative to another is unknown"
         found.append(Finding("Coverage", DOUBTFUL, text, "add runs that cross the gap"))
     frames = np.concatenate([run[:: ensemble.n_frames // 100_000 + 1] for run in ensemble.runs])
     if (outside := 1 - model.sampled(frames).mean()) > 0.02:

@@ -10,7 +10,6 @@ from ..inference.frames import Frames
 from ..memory.correlation import velocity_autocorrelation, velocity_frames
 from .findings import GOOD, Finding, grade
 
-OUTCOMES = "A", "B", "neither"
 _MODEL_FRAMES = 300_000
 _PARTS = 8
 
@@ -25,7 +24,7 @@ class Replay:
     data, model, error : ndarray, (times, cvs)
         The normalised velocity autocorrelations, and the standard error of the data's.
     data_ends, model_ends : ndarray, (runs, cvs)
-        Where the runs end.
+        Where the runs are after `duration` ps.
     samples : int
         Independent samples among the data's runs.
     """
@@ -36,6 +35,7 @@ class Replay:
     error: np.ndarray
     data_ends: np.ndarray
     model_ends: np.ndarray
+    duration: float
     samples: int
 
     @classmethod
@@ -46,23 +46,19 @@ class Replay:
         known = np.flatnonzero(domain.visits(frames.values[firsts]) > 0)
         if len(known) < 2:
             return None
-        data = [domain.from_unit(frames.values[firsts[i] : frames.segments[i, 2]]) for i in known]
-        copies, model = int(np.clip(_MODEL_FRAMES // frames.count, 1, 20)), []
-        classes = np.ceil(np.log2(frames.lengths[known] + 1.0))  # runs of like length are simulated together
-        for size in np.unique(classes):
-            chosen = np.repeat(np.flatnonzero(classes == size), copies)
-            starts, longest = np.array([data[i][0] for i in chosen]), max(len(data[i]) for i in chosen)
-            runs = simulation.simulate(
-                dynamics, starts, longest, frames.tau, int(size), biases=frames.biases[known[chosen]]
-            )
-            model += [run[: len(data[i])] for run, i in zip(runs, chosen, strict=True)]
-        lags = int(np.clip(8 * velocity_frames(data), 10, 200))
-        lags = max(2, min(lags, int(np.average(frames.lengths, weights=frames.lengths)) // 2))
+        # Runs may have been stopped for where they got to, so only the time that nearly all of them last is compared.
+        lengths = frames.lengths[known] + 1
+        length = int(np.quantile(np.repeat(lengths, np.ceil(10 * lengths / lengths.max()).astype(int)), 0.04))
+        known = known[lengths >= length]
+        data = domain.from_unit(frames.values[firsts[known, None] + np.arange(length)])
+        chosen = np.repeat(np.arange(len(known)), np.clip(_MODEL_FRAMES // (len(known) * length), 1, 20))
+        model = simulation.simulate(
+            dynamics, data[chosen, 0], length, frames.tau, 0, biases=frames.biases[known[chosen]]
+        )
+        lags = max(1, min(int(np.clip(8 * velocity_frames(data), 10, 200)), length // 2))
         part = frames.samples[known] % _PARTS
         parts = [velocity_autocorrelation([data[i] for i in np.flatnonzero(part == k)], lags) for k in np.unique(part)]
-        data_ends, model_ends = (
-            domain.from_unit(domain.wrap(domain.to_unit(np.array([run[-1] for run in runs])))) for runs in (data, model)
-        )
+        data_ends, model_ends = (domain.from_unit(domain.wrap(domain.to_unit(runs[:, -1]))) for runs in (data, model))
         return cls(
             np.arange(lags) * frames.tau,
             velocity_autocorrelation(data, lags),
@@ -70,6 +66,7 @@ class Replay:
             np.std(parts, axis=0) / np.sqrt(max(len(parts) - 1, 1)),
             data_ends,
             model_ends,
+            (length - 1) * frames.tau,
             len(np.unique(frames.samples[known])),
         )
 
@@ -91,9 +88,9 @@ class Replay:
             for pair in zip(self.data_ends.T, self.model_ends.T, strict=True)
         )
         level = grade(distance, 1.95 * np.sqrt(1 / self.samples + 1 / len(self.model_ends)), 0.12, 0.3)
-        text = f"the distributions of where the runs end differ by {distance:.2f} at most"
+        text = f"after {self.duration:.3g} ps the distributions of the runs differ by {distance:.2f} at most"
         if basins is not None:
             (a, b, _), (model_a, model_b, _) = 100 * self.shares(basins)
-            text = f"{a:.0f} % of the runs end in A and {b:.0f} % in B, against {model_a:.0f} % and {model_b:.0f} % of the model's; {text}"
+            text = f"{text}: {a:.0f} % are in A and {b:.0f} % in B, against {model_a:.0f} % and {model_b:.0f} %"
         text += "" if level == GOOD else ", so the CV may miss a slow variable"
         return [velocity, Finding("Outcomes", level, text, "keep every shot, or try another CV or a second one")]

@@ -32,7 +32,8 @@ def innovation_findings(seen: Innovations, remedy: str) -> list[Finding]:
     width = Finding(
         "Variance",
         worst([grade(np.log(variance), 4 * np.sqrt(2 / count), 0.1, 0.3), *levels]),
-        f"the innovations' variance is {variance:.3f}, and {regional.min():.2f} to {regional.max():.2f} by region; 1 is right",
+        f"the innovations' variance is {variance:.3f} ({regional.min():.2f} to {regional.max():.2f} by region); "
+        "1 is right",
         'use the marginal likelihood with friction="auto", and check the mass and the temperature',
     )
 
@@ -41,7 +42,7 @@ def innovation_findings(seen: Innovations, remedy: str) -> list[Finding]:
         "Normality",
         worst([grade(max(tails, 0), 6 * np.sqrt(24 / count), 1.5, 20.0), grade(skew, 5 * np.sqrt(6 / count), 0.4)]),
         f"the innovations' excess kurtosis is {tails:.2f} and their skewness {skew:.2f}; 0 is right",
-        "look for kinks or jumps in the CV, such as a distance beyond half the box, or for a slow variable that it misses",
+        "look for kinks in the CV, as in a distance beyond half the box, or for a slow variable that it misses",
     )
     return [white, width, normal]
 

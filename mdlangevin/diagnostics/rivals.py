@@ -44,7 +44,8 @@ def rival_finding(model: Model, rival: Model, same_data: bool) -> Finding:
     (our_rise, their_rise), (our_log, their_log) = found
     friction = math.exp(their_log.value)
     text = (
-        f"the automatic marginal fit, with {rival.memory} hidden variable(s), has a {'barrier' if rival.states else 'range of F'} of "
+        f"the automatic marginal fit, with {rival.memory} hidden variable(s), has a "
+        f"{'barrier' if rival.states else 'range of F'} of "
         f"{their_rise} kT against {our_rise.value:.2f}, and a mean friction of "
         f"{Estimate(friction, friction * their_log.error, '1/ps')} against {math.exp(our_log.value):.3g}"
     )

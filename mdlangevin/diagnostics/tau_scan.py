@@ -114,7 +114,7 @@ def scan(
     kinds = [methods] if isinstance(methods, str) else list(methods or ["marginal", "corrected"][: 3 - ensemble.n_cvs])
     if not spacings or not set(kinds) <= {"auto", "marginal", "corrected", "uncorrected"}:
         raise InputError(f"a scan needs at least one tau, and methods that fit knows, not {kinds}")
-    best = fit(ensemble, progress=progress, **(options | {"memory": "auto", "friction": "auto"}))
+    best = fit(ensemble, progress=progress, **{key: options[key] for key in options.keys() - {"memory", "friction"}})
     default = best.transitions()[0] if best.states else (best.reference, None)
     start, end = default[0] if start is None else start, default[1] if end is None else end
     top, window = best.states.top if best.states else None, Window.of(ensemble)
@@ -140,7 +140,7 @@ def _row(
     (tau, method), (start, top, end), note = job, places, ""
     with warnings.catch_warnings(action="ignore", category=MdlangevinWarning):  # the verdict carries what they say
         try:
-            memory = {"memory": 0} if method.endswith("corrected") else {}
+            memory: dict[str, Any] = {"memory": 0} if method.endswith("corrected") else {}
             model = fit(ensemble, tau, method, progress=False, **(options | memory))
             verdict = diagnose(model, ensemble, kernel=window.kernel, best=best).verdict
         except InputError as error:

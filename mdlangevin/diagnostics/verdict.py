@@ -104,7 +104,7 @@ def diagnose(
     """
     check_motion(ensemble)
     record, periods = model.record, [[period or 0.0 for period in each.periods] for each in (model, ensemble)]
-    if model.n_cvs != ensemble.n_cvs or not np.allclose(*periods, rtol=1e-4, atol=0):
+    if model.n_cvs != ensemble.n_cvs or not np.allclose(periods[0], periods[1], rtol=1e-4, atol=0):
         raise InputError(f"{ensemble.source}: its CVs or their periods differ from those of the model")
     runs = unwrapped_runs(ensemble)
     stride = max(1, round(record.tau / ensemble.dt)) if record else choose_stride(runs)

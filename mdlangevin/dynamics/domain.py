@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy import ndimage
@@ -102,6 +103,17 @@ class Domain:
     def typical(self, count: int = 400) -> np.ndarray:
         """Return positions, (count, cvs), that are spread as the frames were."""
         return self.from_unit(lattice(*map(centres, self.counts.shape))[resample(self.counts.ravel(), count)])
+
+    @cached_property
+    def islands(self) -> np.ndarray:
+        """For each cell, flattened, the number of the connected sampled region that it lies in; 0 if unsampled."""
+        labels = ndimage.label(self.counts > 0)[0]
+        for axis in np.flatnonzero(self.periodic):
+            for row in range(labels.size // labels.shape[axis]):
+                first, last = (np.ravel(np.take(labels, end, axis))[row] for end in (0, -1))
+                if first and last:
+                    labels[labels == last] = first
+        return labels.ravel()
 
     def visits(self, points: np.ndarray) -> np.ndarray:
         """Return the count of the cell of each point of the unit box, or zero for a point outside."""

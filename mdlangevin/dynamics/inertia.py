@@ -6,6 +6,14 @@ from .equations import Dynamics
 
 _MOST_DAMPING = 3.0  # friction times spacing: by the next frame a velocity has fallen to 5 %
 _MOST_TURN = 2.6  # radians of an oscillation between frames; at pi it cannot be told from a slower one
+_MOST_RELAXATION = 1.5  # relaxation times of the position between frames
+
+
+def relaxes_between_frames(dynamics: Dynamics, tau: float) -> bool:
+    """Return whether even the position forgets itself by the next frame, so that any faster diffusion would fit too."""
+    points = dynamics.to_points(dynamics.domain.typical(100))
+    friction = np.abs(np.linalg.eigvals(dynamics.response(points))).max(axis=1)
+    return bool(np.median(dynamics.squared_frequency(points) / friction) * tau > _MOST_RELAXATION)
 
 
 def resolves_inertia(dynamics: Dynamics, tau: float) -> bool:

@@ -62,7 +62,7 @@ class Basis:
         """Return the quadratic form that sums the squared differences of the coefficients along every axis."""
         total = np.zeros((self.size, self.size))
         for axis, count in enumerate(self.shape):
-            factors = [np.eye(n) for n in self.shape]
+            factors: list[np.ndarray] = [np.eye(n) for n in self.shape]
             rows = np.arange(count + order * self.periodic[axis]) % count
             differences = np.diff(factors[axis][rows], order, axis=0)
             factors[axis] = differences.T @ differences

@@ -8,7 +8,8 @@ import numpy as np
 from ..dynamics import Dynamics, Layout, Posterior
 from .covariance import embedded, sandwich
 from .marginal import Problem, finer_layout, profile_cells
-from .paper_likelihood import Moments, PaperLikelihood
+from .paper_likelihood import PaperLikelihood
+from .paper_moments import Moments
 from .scoring import Optimum, minimise
 
 MAX_ITERATIONS = 40

@@ -4,7 +4,7 @@ import numpy as np
 
 
 def sandwich(slope: np.ndarray, scores: np.ndarray, precision: np.ndarray) -> np.ndarray:
-    """Return the covariance that the scatter of the independent samples' scores implies, whether the model holds or not.
+    """Return the covariance that the scatter of the samples' scores implies, whether the model holds or not.
 
     `slope` is the derivative of their sum by the parameters, and `precision` that of the prior.
     """

@@ -71,7 +71,7 @@ class Frames:
 
     @classmethod
     def of(cls, ensemble: Ensemble, runs: list[np.ndarray], domain: Domain, stride: int, noise: np.ndarray) -> "Frames":
-        """Take every `stride`-th frame of the unwrapped runs, whose values carry a `noise` of this standard deviation."""
+        """Take every `stride`-th frame of the unwrapped runs, whose known `noise` has this standard deviation."""
         thinned = [run[::stride] for run in runs]
         labels = sample_labels(ensemble, runs)
         shortest = 32 if len(set(labels.tolist())) < _ENOUGH_SHOTS else 256

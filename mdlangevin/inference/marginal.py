@@ -145,8 +145,14 @@ def solve(
 
 def solve_from_afar(problem: Problem, on_step: Callable[[], None]) -> Solution:
     """Fit from a rough start, which a small part of the data brings close first."""
+    some = problem.frames.limited(_PILOT_FRAMES)
+    if "speed" in problem.fixed:  # the size of a step then fits a low friction and a high one; only one is right
+        flat = MarginalLikelihood(some, problem.start, problem.free, 1)
+        trials = [problem.start.with_friction_scaled(factor) for factor in np.logspace(0, 7, 15)]
+        start = min(trials, key=lambda trial: np.nan_to_num(flat.value(trial.parameters), nan=np.inf))
+        problem = replace(problem, start=start, guess=start)
     if problem.frames.count > 2 * _PILOT_FRAMES:
-        pilot = solve(replace(problem, frames=problem.frames.limited(_PILOT_FRAMES)), on_step, 2.0, 15)
+        pilot = solve(replace(problem, frames=some), on_step, 2.0, 15)
         problem = replace(pilot.problem, frames=problem.frames)
     return solve(problem, on_step)
 

@@ -7,9 +7,10 @@ import numpy as np
 
 from ..dynamics import Dynamics, Posterior
 from ..dynamics.warp import warp_parameters
-from ..ensemble import Ensemble, TopologyMass
+from ..ensemble import Ensemble
 from ..errors import InputError, positive
 from ..model import Model
+from ..topology_mass import TopologyMass
 from ..units import thermal_energy
 
 NOTABLE_CHANGE = 0.1  # of the log of the mass over the bulk of the data; less counts as constant
@@ -61,7 +62,7 @@ def plan_mass(mass: Any, ensemble: Ensemble, guess: Dynamics) -> MassPlan:
         return MassPlan(_with_variance(guess, thermal * np.linalg.inv(_mass_matrix(mass, cvs))), "given", False)
     if mass == "variable" and cvs > 1:
         raise InputError('mass="variable" is supported for one CV only')
-    variable = {"variable": True, "constant": False}.get(mass, None if cvs == 1 else False)
+    variable = mass == "variable" if mass in ("variable", "constant") or cvs > 1 else None
     if known is None or mass == "fit":
         return MassPlan(guess, "fitted", variable)
     if ensemble.temperature is None:

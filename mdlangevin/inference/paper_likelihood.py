@@ -1,25 +1,16 @@
 """The likelihood of Girardier et al.: the short-time propagator of (q, v), with central differences for v.
 
-Minus its logarithm is a quadratic form in z = (1, d, u, A, B), where d is the offset from the centre of a narrow bin
-of the position, u the central difference, ``A = (q' - q - u tau) / tau^2`` and ``B = (u' - u) / tau``. The frames
-therefore enter only through the second moments of z in each bin, and an evaluation costs the same for any amount of
-data. The correction adds to those moments what the true velocities would have added, with the noise held fixed.
+Minus its logarithm is a quadratic form in the vector z of `paper_moments`, so an evaluation costs the same for any
+amount of data. The correction adds to the moments what the true velocities would have added, with the noise held fixed.
 """
 
-from collections.abc import Iterator
-
 import numpy as np
-from scipy import sparse
 
 from ..dynamics import Dynamics
-from .frames import Frames
+from .paper_moments import Moments
 from .scoring import Expansion
 from .tables import COMPLEX_STEP
 
-_BINS = 400
-_CHUNK = 1 << 17
-_UPPER = np.triu_indices(5)
-_TWICE = np.where(_UPPER[0] == _UPPER[1], 1.0, 2.0)
 _STEEPEST = 0.6  # of tau^2 times the force's slope in the covariance, which stops being positive at -0.75
 
 
@@ -59,57 +50,6 @@ def _inverse(matrices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return _symmetric(second, -cross, first) / determinant[..., None, None], determinant
 
 
-class Moments:
-    """The second moments of z in each cell, a bin of y under one umbrella, in all and for each independent sample."""
-
-    def __init__(self, frames: Frames, dynamics: Dynamics) -> None:
-        self.frames, self._y = frames, (dynamics.warp(frames.values) if dynamics.warp else frames.values)[:, 0]
-        umbrellas, under = np.unique(frames.biases[:, :, 0], axis=0, return_inverse=True)
-        segment = np.repeat(np.arange(len(frames.lengths)), frames.lengths)
-        usable = frames.counted >= frames.segments[segment, 0] + 3
-        self._index, segment = frames.counted[usable] - 2, segment[usable]
-        self.count, self._samples = len(self._index), frames.samples[segment]
-        self._place = frames.domain.wrap(self._y[self._index, None])[:, 0] * _BINS
-        keys = under.ravel()[segment] * _BINS + self._place.astype(np.int64).clip(0, _BINS - 1)
-        occupied = np.bincount(keys) > 0
-        self._cell, cells = (np.cumsum(occupied) - 1)[keys], np.flatnonzero(occupied)
-        self.points = ((cells % _BINS + 0.5) / _BINS)[:, None]
-        self.bias_slope, self.bias_curvature = _bias_derivatives(dynamics, self.points, umbrellas[cells // _BINS])
-        self.totals = np.zeros((len(cells), 5, 5))
-        for rows, products in self._products():
-            for i, j, product in zip(*_UPPER, products, strict=True):
-                self.totals[:, i, j] += np.bincount(self._cell[rows], product, len(cells))
-        self.totals[:, _UPPER[1], _UPPER[0]] = self.totals[:, _UPPER[0], _UPPER[1]]
-
-    def by_sample(self, forms: np.ndarray) -> list[sparse.csr_array]:
-        """Sum each of some quadratic forms, (forms, cells, 5, 5), over the frames of each sample in each cell."""
-        shape = (self.frames.samples.max() + 1, len(self.points))
-        sums, packed = [sparse.csr_array(shape) for _ in forms], forms[..., _UPPER[0], _UPPER[1]] * _TWICE
-        for rows, products in self._products():
-            for index, form in enumerate(packed):
-                values = np.einsum("nk,kn->n", form[self._cell[rows]], products)
-                sums[index] += sparse.csr_array((values, (self._samples[rows], self._cell[rows])), shape=shape)
-        return sums
-
-    def _products(self) -> Iterator[tuple[slice, np.ndarray]]:
-        tau = self.frames.tau
-        for start in range(0, self.count, _CHUNK):
-            rows = slice(start, start + _CHUNK)
-            back, here, ahead, beyond = (self._y[self._index[rows] + shift] for shift in (-1, 0, 1, 2))
-            offset = self._place[rows] / _BINS - self.points[self._cell[rows], 0]
-            bend, next_bend = (back - 2 * here + ahead) / (2 * tau**2), (here - 2 * ahead + beyond) / (2 * tau**2)
-            z = np.stack([np.ones_like(here), offset, (ahead - back) / (2 * tau), bend, bend + next_bend])
-            yield rows, z[_UPPER[0]] * z[_UPPER[1]]
-
-
-def _bias_derivatives(dynamics: Dynamics, points: np.ndarray, umbrellas: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return the slope and the curvature in y of each cell's umbrella."""
-    unit, (centre, spring) = dynamics.to_unit(points), umbrellas.T
-    away = dynamics.domain.wrap(unit - centre[:, None] + 0.5)[:, 0] - 0.5
-    first, second = (dynamics.warp(unit[:, 0], order) for order in (1, 2)) if dynamics.warp else (1.0, 0.0)
-    return spring * away / first, spring * (1.0 - away * second / first) / first**2
-
-
 class PaperLikelihood:
     """Minus the log-likelihood as a function of the friction and the energy, at the mass of `template`.
 
@@ -120,7 +60,8 @@ class PaperLikelihood:
     """
 
     def __init__(self, moments: Moments, template: Dynamics, free: np.ndarray) -> None:
-        self._moments, self._tau, self.held = moments, moments.frames.tau, None
+        self._moments, self._tau = moments, moments.frames.tau
+        self.held: np.ndarray | None = None
         layout, points, self._variance = template.layout, moments.points, template.speed.item() ** 2
         self._design = np.zeros((3, len(points), layout.size))  # each local quantity is linear in the parameters
         for order in (1, 2):
@@ -131,8 +72,6 @@ class PaperLikelihood:
             self._design[2, :, layout.blocks["shape0"]] = layout.bases["shape0"].design(points).toarray()
         self._offset = -self._variance * np.stack([moments.bias_slope, moments.bias_curvature, 0 * points[:, 0]])
         self._free_design = self._design[:, :, free]
-
-    held: np.ndarray | None
 
     def mean_friction(self, parameters: np.ndarray) -> float:
         """Return the friction, averaged over the frames."""
@@ -159,9 +98,8 @@ class PaperLikelihood:
     def scores(self, parameters: np.ndarray) -> np.ndarray:
         """Return the gradient of each independent sample, (samples, free)."""
         forms = self._form(_nudged(self._local(parameters)), self._held_noise()).imag / COMPLEX_STEP
-        return sum(
-            sums @ design for sums, design in zip(self._moments.by_sample(forms), self._free_design, strict=True)
-        )
+        parts = zip(self._moments.by_sample(forms), self._free_design, strict=True)
+        return np.sum([sums @ design for sums, design in parts], axis=0)
 
     def slope(self, parameters: np.ndarray) -> np.ndarray:
         """Return the derivative of the gradient when the held friction follows the parameters, as at convergence."""

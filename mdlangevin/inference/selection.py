@@ -145,10 +145,10 @@ class Selection:
             self._before_last_mode, best, gain = best, grown, math.nan
         if forced and best.layout.hidden < forced:
             raise FitError(f"no model with {forced} hidden variables can be evaluated")
-        further = "" if math.isnan(gain) else f"; one more would change it by {gain:+.0f}"
+        further = "" if math.isnan(gain) else f"; one more would change it by {gain:+z.0f}"
         self.reasons["memory"] = f"it raises the log evidence by {_gain(best, markovian):.0f}{further}"
         if best is markovian:
-            self.reasons["memory"] = f"a hidden variable changes the log evidence by only {gain:+.0f}"
+            self.reasons["memory"] = f"a hidden variable changes the log evidence by only {gain:+z.0f}"
         return best
 
     def _add_shapes(self, best: Solution, shaped: Solution | None) -> Solution:
@@ -163,7 +163,7 @@ class Selection:
         if shaped is None:
             self.reasons["friction"] = "the innovations are alike everywhere"
             return best
-        self.reasons["friction"] = f"letting it vary changes the log evidence by {_gain(shaped, best):+.0f}"
+        self.reasons["friction"] = f"letting it vary changes the log evidence by {_gain(shaped, best):+z.0f}"
         return self._prune(shaped, best) if _gain(shaped, best) > MARGIN else best
 
     def _prune(self, shaped: Solution, constant: Solution) -> Solution:
@@ -173,7 +173,7 @@ class Selection:
             fewer = self._best_of([extensions.with_shapes(simpler)], "checking the memory")
             if fewer is not None and _gain(shaped, fewer) < MARGIN:
                 self.reasons["memory"] = (
-                    f"one more hidden variable changes the log evidence by only {_gain(shaped, fewer):+.0f}"
+                    f"one more hidden variable changes the log evidence by only {_gain(shaped, fewer):+z.0f}"
                 )
                 shaped = fewer
         if shaped.layout.noisy and self._wishes.noisy is None:
@@ -192,7 +192,7 @@ def _gain(new: Solution, old: Solution) -> float:
 
 
 def _worthwhile(best: Solution) -> float:
-    """Return the gain that another hidden variable must bring. Beyond two it must also be more than a trifle a frame."""
+    """Return the gain that another hidden variable must bring: beyond two, also more than a trifle a frame."""
     return MARGIN if best.layout.hidden < 2 else max(MARGIN, 1e-3 * best.problem.frames.count)
 
 

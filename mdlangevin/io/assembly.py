@@ -6,8 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from ..ensemble import SAME_SPACING, Ensemble
+from ..ensemble import Ensemble
 from ..errors import InputError, positive, warn
+from ..joining import SAME_SPACING
 from .paths import listed, pair_halves
 from .timeline import Series, Stretch, Timeline, roundest, timeline_of
 

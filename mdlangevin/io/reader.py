@@ -7,9 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from ..ensemble import Ensemble, TopologyMass
+from ..ensemble import Ensemble
 from ..errors import InputError, positive
 from ..npz import read_npy
+from ..topology_mass import TopologyMass
 from .assembly import announce, assemble, frames_in, join_series, nothing_readable, skip_or_raise, timed
 from .columns import Choice, TextFile, choices_of, find_column, read_text
 from .headers import Column

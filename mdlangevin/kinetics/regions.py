@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -89,8 +90,8 @@ class Grid:
     def cell(self, point: np.ndarray) -> int:
         """Return the cell that holds a point."""
         index = np.floor((point - self.origin) / self.spacing).astype(np.int64)
-        modes = tuple("wrap" if closed else "clip" for closed in self.periodic)
-        return int(np.ravel_multi_index(tuple(index), self.shape, modes))  # type: ignore[call-overload]
+        modes: Any = tuple("wrap" if closed else "clip" for closed in self.periodic)
+        return int(np.ravel_multi_index(tuple(index), self.shape, modes))
 
     def inside(self, region: Region) -> np.ndarray:
         """Return which cells lie in a region of two CVs. The cell of its centre always does."""

@@ -15,7 +15,7 @@ _OPEN = 0.1  # of the densest waiting
 
 
 class Sensitivity:
-    """Where a passage from the cell `start` to the `goal` waits, and where it is held up, as diffusion on the grid tells."""
+    """Where a passage from the cell `start` waits, and where it is held up, as diffusion on the grid tells."""
 
     def __init__(self, grid: Grid, goal: np.ndarray, reachable: np.ndarray, start: int) -> None:
         self._grid = grid

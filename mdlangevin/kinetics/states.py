@@ -20,9 +20,9 @@ _FEWEST_FRAMES = 3  # in a cell of two CVs or of a periodic one, for the same re
 class States:
     """Wells A and B and the top between them. Each is a float, or an array for two CVs."""
 
-    a: float | np.ndarray
-    top: float | np.ndarray
-    b: float | np.ndarray
+    a: Any
+    top: Any
+    b: Any
 
 
 def find_states(dynamics: Dynamics, basins: tuple[float, float] | None = None) -> States | None:

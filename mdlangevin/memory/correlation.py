@@ -19,7 +19,7 @@ def correlation_sums(
     lengths = np.array([len(run) for run in later])
     batches = np.cumsum(lengths + lags) // _BATCH
     for batch in np.unique(batches):
-        chosen = np.flatnonzero(batches == batch)
+        chosen = np.flatnonzero(batches == batch).tolist()
         size = fft.next_fast_len(int((lengths[chosen] + lags).sum()), real=True)
         left, right = (fft.rfft(_spaced([runs[i] for i in chosen], lags).T, size) for runs in (later, earlier))
         for row, spectrum in enumerate(left):
@@ -27,7 +27,7 @@ def correlation_sums(
     return sums, np.maximum(lengths - np.arange(lags)[:, None], 0).sum(axis=1)
 
 
-def velocity_autocorrelation(runs: Sequence[np.ndarray], lags: int) -> np.ndarray:
+def velocity_autocorrelation(runs: Sequence[np.ndarray] | np.ndarray, lags: int) -> np.ndarray:
     """Return the normalised autocorrelation of the finite-difference velocity of each CV, (lags, cvs)."""
     steps = [np.diff(run, axis=0) for run in runs]
     sums, counts = correlation_sums(steps, steps, lags)
@@ -35,11 +35,25 @@ def velocity_autocorrelation(runs: Sequence[np.ndarray], lags: int) -> np.ndarra
     return means / means[0]
 
 
-def velocity_frames(runs: Sequence[np.ndarray]) -> float:
+def velocity_frames(runs: Sequence[np.ndarray] | np.ndarray) -> float:
     """Return roughly over how many frames the slowest velocity changes: its size over that of its change in a frame."""
     steps = [np.diff(run[:100_000], axis=0) for run in runs[:300]]
     bends = np.sum([(np.diff(step, axis=0) ** 2).sum(axis=0) for step in steps], axis=0)
     return float(np.sqrt(np.sum([(step**2).sum(axis=0) for step in steps], axis=0) / (bends + 1e-300)).max())
+
+
+def central_share(runs: Sequence[np.ndarray]) -> np.ndarray:
+    """Return the covariance of the central-difference velocity over that of the forward one, (cvs, cvs).
+
+    It is the identity for frames that resolve the motion fully.
+    """
+    central, forward = np.zeros((2, runs[0].shape[1], runs[0].shape[1]))
+    for run in runs:
+        steps = np.diff(run, axis=0)
+        mean = (steps[1:] + steps[:-1]) / 2
+        central += mean.T @ mean
+        forward += (steps[1:].T @ steps[1:] + steps[:-1].T @ steps[:-1]) / 2
+    return central @ np.linalg.pinv(forward)
 
 
 def _spaced(runs: list[np.ndarray], gap: int) -> np.ndarray:

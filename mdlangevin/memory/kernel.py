@@ -2,10 +2,11 @@
 
 In equilibrium the acceleration minus its mean at that position, r, obeys
 ``<r(t) v(0)> = - integral_0^t K(s) <v(t - s) v(0)> ds``. For a kernel that depends on position (Vroylandt and
-Monmarché), v is replaced by its products with a few hat functions of the position, and the equation becomes a matrix one.
+Monmarché), v is replaced by its products with a few hat functions of the position, which makes it a matrix equation.
 """
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -17,7 +18,7 @@ from ..inference.checks import check_motion
 from ..inference.frames import sample_labels, unwrapped_runs
 from ..model.summary import aligned
 from ..runtime.threads import serial_blas
-from .correlation import velocity_frames
+from .correlation import central_share, velocity_frames
 from .stationary import stationary_stretches
 from .sums import Stretch, jackknife_sums
 from .volterra import at_frames, invert
@@ -25,11 +26,12 @@ from .volterra import at_frames, invert
 MAX_TIMES = 20_000
 SOURCES = ("auto", "equilibrium", "settled")
 _DEFAULT_TIMES = 400
+_TOO_COARSE = 0.15
 
 
 @dataclass(frozen=True, eq=False)
 class MemoryKernel:
-    """A memory kernel and its running integral, with standard errors.
+    """A memory kernel and its running integral, with standard errors that allow for the frame spacing too.
 
     The arrays are (times,) for one CV, (times, positions) if the kernel depends on position, and (times, 2, 2) for
     two CVs. An instantaneous friction shows as a spike over the first two frames.
@@ -64,7 +66,7 @@ class MemoryKernel:
 
     def friction(self, index: tuple[int, ...] = ()) -> Estimate:
         """Return the running integral of one curve, averaged over the last quarter of the times."""
-        tail = (slice(3 * len(self.time) // 4, None), *index)
+        tail: Any = (slice(3 * len(self.time) // 4, None), *index)
         return Estimate(float(self.integral[tail].mean()), float(self.integral_error[tail].mean()), "1/ps")
 
     @property
@@ -127,6 +129,10 @@ def memory_kernel(
     values = at_frames(midpoints)
     integral = (np.cumsum(midpoints, axis=1) - midpoints) * dt
     error, integral_error = (np.sqrt(len(samples) - 2) * array[1:].std(axis=0) for array in (values, integral))
+    blur = 1.0 - np.linalg.eigvals(central_share(series)).real.min()  # what finite differences miss of the velocity
+    error, integral_error = np.hypot(error, blur * values[0]), np.hypot(integral_error, 1.5 * blur * integral[0])
+    if blur > _TOO_COARSE:
+        warn(f"{ensemble.source}: frames {dt:g} ps apart are coarse for a kernel; it comes out too low and too smooth")
     return MemoryKernel(np.arange(times + 1) * dt, values[0], error, integral[0], integral_error, nodes, words)
 
 
@@ -138,9 +144,7 @@ def _number_of_times(series: list[np.ndarray], t_max: float | None, ensemble: En
         return int(np.clip(max(8 * velocity_frames(series), 30), 2, max(2, min(longest, available))))
     times = max(2, round(min(positive(t_max, "t_max") / ensemble.dt, 1e18)))
     if times > available:
-        warn(
-            f"{ensemble.source}: the usable stretches allow a kernel up to {available * ensemble.dt:.3g} ps, not {t_max:g}"
-        )
+        warn(f"{ensemble.source}: the data allow a kernel up to {available * ensemble.dt:.3g} ps, not {t_max:g}")
     if min(times, available) > MAX_TIMES:
         raise InputError(f"t_max = {t_max:g} ps is {times} frames, above the limit of {MAX_TIMES} for a kernel")
     return min(times, available)

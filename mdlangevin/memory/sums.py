@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..dynamics import Basis, Domain
-from .correlation import correlation_sums
+from .correlation import central_share, correlation_sums
 
 _GROUPS = 20
 _CHUNK = 1 << 18
@@ -110,6 +110,9 @@ class _MeanForce:
         inverse = np.linalg.inv(
             normal + 1e-7 * normal.diagonal().max() * self._basis.roughness(2 if domain.cvs == 1 else 1)
         )
+        # The regression balances the forward velocity, and the equation the central one, which is a little smaller.
+        # Left alone, the difference would add a constant to the kernel, and its integral would never level off.
+        moments = moments @ central_share(runs).T
         self._coefficients = inverse @ moments.sum(axis=0)
         self._influence = inverse @ (moments - normals @ self._coefficients)
 

@@ -29,7 +29,7 @@ Profile = Callable[[Dynamics, np.ndarray], np.ndarray]
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Model:
-    """A Langevin model of one or two CVs. It comes from `fit`, `load_model` or `Model.from_profiles`, and never changes.
+    """An immutable Langevin model of one or two CVs, from `fit`, `load_model` or `Model.from_profiles`.
 
     Profiles take positions in the units of the CVs: any array for one CV, (..., 2) for two. Where the data never
     went they return NaN and issue an `UnsampledWarning`. Errors are one standard error.
@@ -155,7 +155,7 @@ class Model:
         return grid[:, 0] if self.n_cvs == 1 else grid.reshape(points, points, 2)
 
     def completed(self, ensemble: Ensemble) -> Ensemble:
-        """Return an ensemble with the model's temperature and, if it is the one that was fitted, with the fit's bias."""
+        """Return an ensemble with the model's temperature and, if it is the fitted one, with the fit's bias."""
         fitted = self.record is not None and self.record.digest == ensemble.digest()
         bias = self.record.bias if self.record and fitted else ensemble.bias
         temperature = self.temperature if fitted else self.temperature or ensemble.temperature
@@ -179,6 +179,10 @@ class Model:
         """Return F(b) - F(a) in kT."""
         positions = np.stack([self._single(a), self._single(b)])
         if not self._known(positions).all():
+            return Estimate(math.nan, math.inf, "kT")
+        domain = self.dynamics.domain
+        if np.ptp(domain.islands[domain.cell(domain.to_unit(positions))]):
+            warn(f"no run crosses the gap between {' and '.join(map(format_position, positions))}", UnsampledWarning)
             return Estimate(math.nan, math.inf, "kT")
         return self.posterior.estimate(lambda dynamics: np.diff(dynamics.free_energy(positions)), "kT")
 

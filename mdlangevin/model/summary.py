@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ..dynamics import EXPONENTIAL, Dynamics, Estimate
+from ..dynamics.inertia import relaxes_between_frames
 from ..kinetics import Passage, States
 from ..kinetics.regions import format_position
 
@@ -41,7 +42,10 @@ def mass_unit(model: "Model") -> str:
 def diffusion_text(model: "Model") -> str:
     """Return the diffusion coefficient at the lowest point, with its error."""
     where = model.reference
-    return _entries(model.diffusion(where), model.diffusion_error(where), f"{_common_unit(model)}²/ps")
+    text = _entries(model.diffusion(where), model.diffusion_error(where), f"{_common_unit(model)}²/ps")
+    if model.tau and relaxes_between_frames(model.dynamics, model.tau):
+        return f"{text} (perhaps only a lower bound, as the position too relaxes between frames)"
+    return text
 
 
 def _common_unit(model: "Model") -> str:

@@ -71,7 +71,7 @@ def plot_recovered_noise(diagnosis: Diagnosis, ax: Axes | None = None) -> Axes:
 def plot_outcomes(diagnosis: Diagnosis, ax: Axes | None = None, label: str = "CV") -> Axes:
     """Draw where the runs end along the first CV, in the data and in the model."""
     replay = _needed(diagnosis.replay, "runs of the model")
-    ax = axes(ax, f"{label} at the end of a run", "share of runs below")
+    ax = axes(ax, f"{label} after {replay.duration:.3g} ps", "share of runs below")
     for ends, name, colour, line in ((replay.data_ends, "data", BLUE, "-"), (replay.model_ends, "model", ORANGE, "--")):
         ax.ecdf(ends[:, 0], color=colour, linestyle=line, label=name)
     for border in diagnosis.basins or ():

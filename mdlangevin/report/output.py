@@ -7,6 +7,7 @@ from matplotlib.figure import Figure
 
 from ..diagnostics import Scan
 from ..ensemble import Ensemble
+from ..errors import warn
 from ..memory import MemoryKernel
 from ..model import Model
 from ..runtime.files import PathLike, atomic_write, write_text
@@ -49,9 +50,14 @@ def write_study(study: Study, folder: Path) -> list[str]:
         "summary.txt": study.summary() + "\n",
         "report.html": page.render(study),
     }
-    models = {"model.json": study.model} | ({"corrected.json": study.paper} if study.paper else {})
+    models = {"model.json": study.model}
+    if study.paper or (study.model.record and study.model.record.method == "corrected"):
+        models["corrected.json"] = study.paper or study.model
     for name, model in models.items():
         model.save(folder / name)
+    for name in set(STUDY_FILES) - {*models, *files}:
+        if (folder / name).exists():
+            warn(f"{folder / name} is left from an earlier analysis, and does not belong to this one")
     return [*models, *_write(files, folder)]
 
 

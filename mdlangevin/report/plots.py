@@ -84,7 +84,8 @@ def _kernel_curves(
 ) -> Axes:
     fine = np.linspace(0.0, kernel.time[-1], 200)
     for number, (label, index) in enumerate(kernel.curves()):
-        colour, column = SERIES[number % len(SERIES)], (slice(None), *index)
+        colour = SERIES[number % len(SERIES)]
+        column: Any = (slice(None), *index)
         band(ax, kernel.time, values[column], errors[column], color=colour, label=f"Volterra {label}".rstrip())
         if model is None:
             continue

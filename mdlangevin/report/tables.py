@@ -35,7 +35,7 @@ def profiles_xvg(model: Model, paper: Model | None = None) -> str:
         for index in np.ndindex(values.shape[1:]):
             entry = name + "".join(str(i + 1) for i in index)
             legends.extend([f"{entry} ({unit})", f"error of {entry} ({unit})"])
-            columns.extend(array[(slice(None), *index)] for array in (values, errors))
+            columns.extend(np.moveaxis(array, 0, -1)[index] for array in (values, errors))
 
     for prefix, each in (("", model), ("corrected ", paper)):
         if each is not None:
@@ -51,7 +51,7 @@ def kernel_xvg(kernel: MemoryKernel) -> str:
     names = "kernel{} (1/ps^2)", "error of kernel{} (1/ps^2)", "integral{} (1/ps)", "error of integral{} (1/ps)"
     arrays = kernel.values, kernel.error, kernel.integral, kernel.integral_error
     legends = [name.format(f" {label}".rstrip()) for label, _ in kernel.curves() for name in names]
-    columns = [array[(slice(None), *index)] for _, index in kernel.curves() for array in arrays]
+    columns = [np.moveaxis(array, 0, -1)[index] for _, index in kernel.curves() for array in arrays]
     return xvg("Memory kernel", "Time (ps)", "see the legends", legends, [np.column_stack([kernel.time, *columns])])
 
 

@@ -72,8 +72,7 @@ class _DualModel(models.PrimitiveModel):
         super().__init__(manager, frontend_type, _VECTOR)
 
 
-@intrinsic
-def as_duals(_typing: Any, lanes: Any) -> Any:
+def _as_duals(_typing: Any, lanes: Any) -> Any:
     """View a contiguous float array, (..., LANES), as duals, (...). The caller keeps the floats alive."""
     result = types.Array(_DUAL, lanes.ndim - 1, "C", aligned=False)
 
@@ -91,6 +90,9 @@ def as_duals(_typing: Any, lanes: Any) -> Any:
         return view._getvalue()
 
     return result(lanes), build
+
+
+as_duals: Any = intrinsic(_as_duals)
 
 
 def _head(builder: Any, dual: Any) -> Any:

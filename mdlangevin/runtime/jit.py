@@ -9,22 +9,25 @@ import numba
 from numba.core import event
 from tqdm import tqdm
 
+from .._version import __version__
+
+_njit: Any = numba.njit
 _OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}}
 
 
 def compiled(function: Callable[..., Any]) -> Any:
     """Compile a kernel that Python calls. It releases the GIL, so threads run it in parallel."""
+    # numba's cache notices a change in the kernel's own file only, not in the pieces that it inlines from others.
+    function.__qualname__ += "_" + __version__.replace(".", "_")
     try:
-        return numba.njit(cache=True, **_OPTIONS)(function)
+        return _njit(cache=True, **_OPTIONS)(function)
     except RuntimeError:  # neither the install nor the user's cache folder is writable
-        return numba.njit(**_OPTIONS)(function)
+        return _njit(**_OPTIONS)(function)
 
 
 def inlined(function: Callable[..., Any]) -> Any:
     """Compile a piece of a kernel into its callers. It counts no references, so it cannot allocate arrays."""
-    return numba.njit(_nrt=False, forceinline=True, no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS)(
-        function
-    )
+    return _njit(_nrt=False, forceinline=True, no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS)(function)
 
 
 class _Announcer(event.Listener):

@@ -16,7 +16,7 @@ from MDAnalysis.analysis.results import Results
 from tqdm.auto import tqdm
 
 from ..cvs import Featurizer
-from ..ensemble import Ensemble, TopologyMass, checked_basins
+from ..ensemble import Ensemble, checked_basins
 from ..errors import InputError, positive
 from ..io.assembly import announce, assemble, join_series, nothing_readable, skip_or_raise, timed
 from ..io.timeline import Series, Timeline
@@ -25,6 +25,7 @@ from ..io.trajectory import is_gromacs
 from ..runtime.files import PathLike
 from ..runtime.threads import threaded_map
 from ..runtime.workers import distributed_map
+from ..topology_mass import TopologyMass
 from .backend import HERE, placement_of
 from .cache import ProjectionCache
 from .fingerprint import OpaqueError, fingerprint

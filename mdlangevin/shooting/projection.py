@@ -89,6 +89,8 @@ class Projector:
         samples: list[Samples] = []
         for block in blocks:
             values.append(self._values(block))
+            for cv, column in zip(self.cvs, values[-1].T, strict=True):
+                notes += [note for note in cv.cautions(column, block.boxes) if note not in notes]
             times.append(None if block.times is None else block.times.copy())
             steps.append(None if block.steps is None else block.steps.copy())
             samples.append(sample_block(self.cvs, self.columns, block.positions, block.boxes, values[-1]))

@@ -1,0 +1,38 @@
+"""The paper's likelihood as a function of the friction, as in its Figure 1."""
+
+from dataclasses import replace
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..ensemble import Ensemble
+from ..errors import InputError, positive
+from ..model import Model
+from .checks import check_length, check_motion
+from .frames import Frames, unwrapped_runs
+from .paper_likelihood import PaperLikelihood
+from .paper_moments import Moments
+
+
+def paper_likelihood_curve(
+    ensemble: Ensemble, model: Model, frictions: ArrayLike, held: float = 0.0, tau: float | None = None
+) -> np.ndarray:
+    """Return minus the paper's log-likelihood per frame, up to a constant, for each constant friction.
+
+    The free energy and the mass are the model's. `held` is the friction that sets the correction; 0 means none.
+    """
+    check_motion(ensemble)
+    if model.n_cvs > 1 or ensemble.n_cvs > 1:
+        raise InputError("the paper's likelihood handles one CV")
+    stride = 1 if tau is None else ensemble.stride_of(tau)
+    check_length(ensemble, stride)
+    dynamics = model.dynamics.with_layout(replace(model.dynamics.layout, modes=(), shape_cells=None))
+    frames = Frames.of(model.completed(ensemble), unwrapped_runs(ensemble), dynamics.domain, stride, np.zeros(1))
+    moments = Moments(frames, dynamics)
+    likelihood = PaperLikelihood(moments, dynamics, np.zeros(dynamics.layout.size, dtype=bool))
+
+    def with_friction(friction: float) -> np.ndarray:
+        return dynamics.with_blocks(friction=np.log([positive(friction, "a friction")])).parameters
+
+    likelihood.held = with_friction(held) if held else None
+    return np.array([likelihood.value(with_friction(friction)) for friction in np.ravel(frictions)]) / moments.count

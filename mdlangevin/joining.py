@@ -1,0 +1,82 @@
+"""Joining ensembles: what they must agree on, and what the joined one holds."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from .errors import InputError
+from .topology_mass import TopologyMass
+
+if TYPE_CHECKING:
+    from .ensemble import Ensemble
+
+SAME_SPACING = 1e-4  # relative difference below which two frame spacings are one
+
+
+def joined_fields(parts: list[Ensemble], thin: bool) -> dict[str, Any]:
+    """Return the arguments of the ensemble that holds the runs of all parts."""
+    _agreed(parts, "number of CVs", [part.n_cvs for part in parts])
+    axes = range(parts[0].n_cvs)
+    for axis in axes:
+        _agreed(parts, "period", [part.periods[axis] or "none" for part in parts])
+    units = [_agreed(parts, "unit", [part.units[axis] or None for part in parts]) or "" for axis in axes]
+    coarsest = max(parts, key=lambda part: part.dt)
+    parts = [_thinned(part, coarsest, thin) for part in parts]
+    shots: list[int] = []
+    for part in parts:
+        shots.extend(np.unique(part.shots, return_inverse=True)[1] + max(shots, default=-1) + 1)
+    basins = {part.basins for part in parts} - {None}
+    return dict(
+        runs=[run for part in parts for run in part.runs],
+        dt=coarsest.dt,
+        period=parts[0].periods,
+        names=parts[0].names,
+        units=units,
+        temperature=_agreed(parts, "temperature", [part.temperature for part in parts]),
+        shots=shots,
+        directions=np.concatenate([part.directions for part in parts]),
+        origins=[origin for part in parts for origin in part.origins],
+        basins=basins.pop() if len(basins) == 1 else None,
+        bias=[bias for part in parts for bias in part.bias or [None] * len(part)],
+        bias_columns=list(dict.fromkeys(name for part in parts for name in part.bias_columns)),
+        topology_mass=_joined_mass([part.topology_mass for part in parts]),
+        notes=list(dict.fromkeys(note for part in parts for note in part.notes)),
+    )
+
+
+def _agreed(parts: list[Ensemble], what: str, values: list[Any]) -> Any:
+    """Return the value that all parts share, passing over those that give None."""
+    known = [(part, value) for part, value in zip(parts, values, strict=True) if value is not None]
+    for part, value in known:
+        first_part, first = known[0]
+        numbers = isinstance(value, float) and isinstance(first, float)
+        if abs(value - first) > 1e-5 * first if numbers else value != first:
+            raise InputError(f"the {what} differs: {first} in {first_part.source}, {value} in {part.source}")
+    return known[0][1] if known else None
+
+
+def _thinned(part: Ensemble, coarsest: Ensemble, thin: bool) -> Ensemble:
+    ratio = coarsest.dt / part.dt
+    stride = round(min(ratio, 1e18))
+    divides = abs(ratio - stride) <= SAME_SPACING * stride
+    if divides and stride == 1:
+        return part
+    if not (divides and thin):
+        raise InputError(
+            f"mixed frame spacings: {part.dt:g} ps in {part.source}, {coarsest.dt:g} ps in {coarsest.source}"
+            + ("; Ensemble.concatenate(..., thin=True) thins the finer to the coarser" if divides else "")
+        )
+    note = f"{part.source}: thinned from {part.dt:g} to {coarsest.dt:g} ps"
+    return part.replace(runs=[run[::stride] for run in part.runs], dt=coarsest.dt, notes=[*part.notes, note])
+
+
+def _joined_mass(masses: list[TopologyMass | None]) -> TopologyMass | None:
+    known = [mass for mass in masses if mass]
+    if not known:
+        return None
+    means = np.array([mass.inverse.mean(axis=0).diagonal() for mass in known])
+    exact = all(mass and mass.exact for mass in masses) and np.allclose(means, means[0], rtol=0.01, atol=0)
+    positions = np.concatenate([mass.positions for mass in known])
+    return TopologyMass(positions, np.concatenate([mass.inverse for mass in known]), bool(exact))

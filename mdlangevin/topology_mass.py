@@ -1,0 +1,33 @@
+"""The mass of the CVs as a topology gives it."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+
+@dataclass(frozen=True, eq=False)
+class TopologyMass:
+    """The inverse mass of the CVs, ``sum_i grad_i q_a . grad_i q_b / m_i``, on a sample of frames.
+
+    Attributes
+    ----------
+    positions : ndarray, (samples, cvs)
+        The CVs in those frames.
+    inverse : ndarray, (samples, cvs, cvs)
+        In GROMACS units: 1/u for a distance in nm.
+    exact : bool
+        False where bond constraints can change the mass, so that a fit must check it against the data.
+    """
+
+    positions: np.ndarray
+    inverse: np.ndarray
+    exact: bool
+
+
+def check_mass(mass: TopologyMass, cvs: int) -> None:
+    """Raise a ValueError unless the samples are finite and fit this number of CVs."""
+    count = len(mass.positions)
+    if not count or mass.positions.shape != (count, cvs) or mass.inverse.shape != (count, cvs, cvs):
+        raise ValueError("the samples of the mass have the wrong shape")
+    if not (np.isfinite(mass.positions).all() and np.isfinite(mass.inverse).all()):
+        raise ValueError("the samples of the mass are not finite")

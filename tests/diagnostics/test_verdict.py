@@ -1,0 +1,113 @@
+import numpy as np
+import pytest
+
+import mdlangevin as ml
+
+from .. import known
+
+
+def failed(model, ensemble):
+    return {finding.check for finding in ml.diagnose(model, ensemble).problems}
+
+
+@pytest.mark.parametrize("case", ["", "memory_", "valley_"])
+def test_right_models_are_good(request, case):
+    diagnosis = ml.diagnose(request.getfixturevalue(f"{case}model"), request.getfixturevalue(f"{case}shots"))
+    assert (diagnosis.verdict, diagnosis.problems) == ("good", [])
+    assert len(diagnosis.reasons) >= 6
+
+
+def test_a_right_model_is_good_on_new_data_and_a_wrong_one_is_not(model, shots):
+    assert not failed(model, known.double_well(300, 2, 0.02, seed=23))
+    assert not failed(known.true_double_well(), shots)
+    assert "Variance" in failed(known.true_double_well(friction=7), shots)
+    assert "Best supported model" in failed(known.true_double_well(height=13), shots)
+
+
+def test_a_large_data_set_is_not_condemned_for_a_trifle(many_shots):
+    random = np.random.default_rng(0)
+    shots = known.transformed(many_shots, lambda run: run + random.normal(0, 1.2e-4, len(run)))
+    diagnosis = ml.diagnose(ml.fit(shots, 0.01, memory=0, noise=0), shots)
+    assert diagnosis.innovations.whiteness() < 0.01
+    assert diagnosis.verdict == "good"
+
+
+def test_the_papers_estimator_is_good_only_at_small_tau():
+    shots = known.double_well(200, 2, 0.002, seed=25)
+    diagnosis = ml.diagnose(ml.fit(shots, method="corrected", mass=1), shots)
+    assert diagnosis.verdict == "good"
+    noise = diagnosis.noise
+    assert (noise.values.mean(), noise.values.var()) == pytest.approx((0, 2 / 3), abs=0.02)
+    np.testing.assert_allclose(noise.autocorrelation[:4], [1, 1 / 4, 0, 0], atol=0.02)
+    assert failed(ml.fit(shots, 0.04, "corrected", mass=1), shots)
+    assert "Estimator" in failed(ml.fit(shots, method="uncorrected", mass=1), shots)
+
+
+def test_a_markovian_fit_of_data_with_memory_is_bad(memory_shots, memory_model):
+    diagnosis = ml.diagnose(ml.fit(memory_shots, memory=0), memory_shots, best=memory_model)
+    assert diagnosis.verdict == "bad"
+    assert any('memory="auto"' in reason for reason in diagnosis.reasons)
+
+
+@pytest.mark.parametrize("tau", [0.1, 0.2, 0.5])
+def test_the_papers_estimator_on_real_masses_is_bad(c60, c60_models, tau):
+    assert ml.diagnose(ml.fit(c60["real"], tau, "corrected"), c60["real"], best=c60_models["real"]).verdict == "bad"
+
+
+def test_a_missing_slow_mode_is_caught_although_the_innovations_look_white(c60, c60_models):
+    model = ml.fit(c60["real"], memory=1, friction="constant")
+    diagnosis = ml.diagnose(model, c60["real"], best=c60_models["real"])
+    assert np.abs(diagnosis.innovations.autocorrelation).max() < 0.05
+    assert "Best supported model" in {finding.check for finding in diagnosis.problems}
+
+
+@pytest.mark.parametrize("masses", ["heavy", "real"])
+def test_the_automatic_c60_models_are_good(c60, c60_models, masses):
+    assert not failed(c60_models[masses], c60[masses])
+
+
+@pytest.mark.parametrize("mass", [None, 1])
+def test_frames_without_inertia_give_only_the_diffusion_coefficient(mass):
+    shots = known.double_well(100, 20, 0.2, seed=26, friction=100)
+    model = ml.fit(shots, mass=mass)
+    diagnosis = ml.diagnose(model, shots)
+    assert model.diffusion(1.0) == pytest.approx(0.01, rel=0.06)
+    assert diagnosis.verdict == "bad"
+    assert all(
+        words in diagnosis.summary() for words in ("mass and friction cannot be separated", "diffusion coefficient")
+    )
+
+
+@pytest.mark.filterwarnings("ignore::mdlangevin.ConvergenceWarning")
+def test_frames_far_beyond_the_relaxation_time_bound_the_diffusion_only():
+    shots = known.double_well(50, 40, 1.0, seed=27)
+    assert "lower bound" in ml.diagnose(ml.fit(shots), shots).summary()
+
+
+@pytest.mark.slow
+def test_a_wrong_mass_is_caught(shots):
+    assert "Mass" in failed(ml.fit(shots, mass=1.5, memory=0), shots)
+
+
+def test_keeping_only_reactive_shots_is_warned_of(shots):
+    left, right = (
+        [run for run in shots.runs if side * run[np.argmax(np.abs(run) > 0.5)] > 0][:100] for side in (-1, 1)
+    )
+    paired = {"shots": np.tile(np.arange(100), 2), "directions": np.repeat([1, -1], 100)}
+    reactive = ml.Ensemble(left + right, shots.dt, **paired)
+    assert "Only reactive shots" in failed(ml.fit(reactive), reactive)
+
+
+def test_a_gap_in_the_data_is_warned_of(shots):
+    apart = ml.Ensemble([run[50:] for run in shots.runs if np.abs(run[50:]).min() > 0.3], shots.dt)
+    model = ml.fit(apart)
+    assert "Coverage" in failed(model, apart)
+    with pytest.raises(ml.InputError, match="a gap lies between"):
+        model.mfpt(-1, 1)
+    with pytest.warns(ml.UnsampledWarning, match="gap"):
+        assert np.isnan(model.free_energy_difference(-1, 1).value)
+
+
+def test_other_cvs_are_refused(model, valley_shots):
+    with pytest.raises(ml.InputError, match="differ from those of the model"):
+        ml.diagnose(model, valley_shots)

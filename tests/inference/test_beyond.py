@@ -1,0 +1,127 @@
+"""Two CVs, a mass that depends on position, and umbrella runs."""
+
+import numpy as np
+import pytest
+
+import mdlangevin as ml
+from mdlangevin.units import thermal_energy
+
+from .. import known
+from ..shooting.files import C60
+
+Q = np.linspace(-1.25, 1.25, 51)
+
+
+def bend(q):
+    return q + 0.2 * q**3
+
+
+def test_two_cvs(valley_shots, valley_model):
+    visited = np.concatenate(valley_shots.runs)[::7]
+    assert known.rms(valley_model, visited, known.valley_energy(visited)) < 0.3
+    np.testing.assert_allclose(valley_model.friction([[1, 0.5], [0, 0]]), [known.FRICTION_MATRIX] * 2, atol=0.4)
+    np.testing.assert_allclose(valley_model.mass, np.eye(2), atol=0.05)
+    states = valley_model.states
+    np.testing.assert_allclose([states.a, states.top, states.b], [[-1, 0.5], [0, 0], [1, 0.5]], atol=0.12)
+    assert not valley_model.sampled([0.0, 1.5])
+
+
+@pytest.mark.slow
+def test_mixed_cvs_give_the_transformed_matrices(valley_shots):
+    mixing = np.array([[2.0, 0.5], [-0.3, 0.1]])
+    model, inverse = ml.fit(known.transformed(valley_shots, lambda run: run @ mixing.T)), np.linalg.inv(mixing)
+    np.testing.assert_allclose(mixing.T @ model.mass @ mixing, np.eye(2), atol=0.06)
+    np.testing.assert_allclose(inverse @ model.friction([0, 0]) @ mixing, known.FRICTION_MATRIX, atol=0.4)
+
+
+@pytest.mark.slow
+def test_two_cvs_with_a_periodic_axis_and_memory():
+    remembering = known.double_well(400, 2, 0.04, seed=14, friction=1, modes=[(20, 5, 0)])
+    runs = np.stack([remembering.runs, known.torsion(400, 2, 0.04, seed=15).runs], axis=-1)
+    model = ml.fit(ml.Ensemble(runs, 0.04, period=(None, 2 * np.pi)), mass=1)
+    visited = runs.reshape(-1, 2)[::5]
+    assert model.memory == 1
+    assert (
+        known.rms(model, visited, known.double_well_energy(visited[:, 0]) + known.torsion_energy(visited[:, 1])) < 0.4
+    )
+    np.testing.assert_allclose(model.friction([1, np.pi]), np.diag([5, 3]), atol=0.5)
+
+
+@pytest.mark.slow
+def test_two_cvs_with_a_friction_that_varies():
+    runs = np.stack(
+        [known.double_well(600, 2, 0.04, seed, bump=bump).runs for seed, bump in ((16, 5), (17, 0))], axis=-1
+    )
+    model = ml.fit(ml.Ensemble(runs, 0.04), mass=1, memory=0, noise=0)
+    assert model.friction([0, 1])[0, 0] > 1.2 * model.friction([1, 1])[0, 0]
+
+
+@pytest.mark.parametrize("mass", [None, "variable"])
+def test_a_nonlinear_cv_has_a_variable_mass_and_the_same_kinetics(many_shots, mass):
+    shots = many_shots.select(range(1000))
+    plain, model = ml.fit(shots, 0.04), ml.fit(known.transformed(shots, bend), 0.04, mass=mass)
+    assert known.rms(model, bend(Q), known.double_well_energy(Q) + np.log(1 + 0.6 * Q**2)) < 0.3
+    assert model.mass_at(bend(Q)) == pytest.approx((1 + 0.6 * Q**2) ** -2, rel=0.08)
+    assert model.friction(bend(Q)) == pytest.approx(5, rel=0.05)
+    assert model.mfpt(-1.2, 1.2).value == pytest.approx(plain.mfpt(-1, 1).value, rel=0.15)
+
+
+def topology(q, inverse, exact):
+    return ml.TopologyMass(q[:, None], (inverse / thermal_energy(300))[:, None, None], exact)
+
+
+@pytest.mark.parametrize("method", ["marginal", "corrected"])
+def test_a_variable_mass_from_the_topology(method):
+    q = np.linspace(-1.5, 1.5, 1000)
+    shots = known.transformed(
+        known.double_well(500, 2, 0.002, seed=29), bend, topology_mass=topology(bend(q), (1 + 0.6 * q**2) ** 2, True)
+    )
+    model = ml.fit(shots, None, method, temperature=300)
+    assert model.record.mass_source == "topology"
+    assert model.mass_at(bend(Q)) / thermal_energy(300) == pytest.approx((1 + 0.6 * Q**2) ** -2, rel=0.02)
+    assert known.rms(model, bend(Q), known.double_well_energy(Q) + np.log(1 + 0.6 * Q**2)) < 0.3
+
+
+@pytest.mark.parametrize(("inverse", "source"), [(None, "topology"), (1.5, "fitted")])
+def test_a_mass_that_constraints_may_change_is_checked(shots, model, inverse, source):
+    claimed = topology(Q, np.full(len(Q), inverse or 1.005 / model.mass), exact=False)
+    checked = ml.fit(shots.replace(topology_mass=claimed), temperature=300)
+    assert checked.record.mass_source == source
+    assert checked.mass / thermal_energy(300) == pytest.approx(model.mass, rel=0.01)
+    assert "times the topology's" in checked.summary()
+
+
+def test_umbrella_windows_mix_with_shots_and_springs_follow_the_temperature(shots):
+    windows = known.umbrella_windows(np.linspace(-1.2, 1.2, 13), 100, 40, 0.02, seed=18)
+    both = ml.Ensemble([*windows.runs, *shots.runs[:50]], 0.02)
+    springs = [ml.HarmonicBias(bias.centre, 100 * thermal_energy(300)) for bias in windows.bias] + [None] * 50
+    model = ml.fit(both, temperature=300, bias=springs)
+    assert known.rms(model, Q, known.double_well_energy(Q)) < 0.3
+    assert model.friction(0) == pytest.approx(5, rel=0.06)
+    assert ml.diagnose(model, both).verdict == "good"
+
+
+def test_umbrellas_on_a_cv_with_a_variable_mass():
+    grid = np.linspace(-1.7, 1.7, 200)
+    truth = ml.Model.from_profiles(grid, known.double_well_energy(grid) / 2, 5.0, np.exp(grid))
+    centres = np.linspace(-1.2, 1.2, 13)
+    windows = truth.simulate(centres, 3000, 0.04, step=0.002, bias=[ml.HarmonicBias(centre, 40) for centre in centres])
+    model = ml.fit(windows)
+    assert known.rms(model, Q, truth.free_energy(Q)) < 0.2
+    assert model.mass_at(Q) == pytest.approx(np.exp(Q), rel=0.1)
+
+
+@pytest.mark.slow
+def test_the_c60_windows_give_the_reference_profile(c60_reference):
+    model = ml.fit(ml.read_windows(C60 / "umbrella" / "windows.txt", begin=10), temperature=300)
+    assert known.rms(model, *c60_reference) < 0.4
+    assert model.mass == pytest.approx(360.33, rel=0.05)
+
+
+def test_a_bias_column_that_the_fit_was_not_told_of_gets_a_warning(shots, tmp_path):
+    rows = (f"{0.02 * i:.2f} {q:.6f} {q * q:.4f}" for run in shots.runs[:30] for i, q in enumerate(run))
+    (tmp_path / "COLVAR").write_text("#! FIELDS time q restraint.bias\n" + "\n".join(rows) + "\n")
+    ensemble = ml.read(tmp_path / "COLVAR", "q")
+    with pytest.warns(ml.InputWarning, match=r"restraint\.bias shows that a bias acted"):
+        model = ml.fit(ensemble)
+    assert ml.diagnose(model, ensemble).verdict == "bad"

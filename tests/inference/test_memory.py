@@ -1,0 +1,61 @@
+import numpy as np
+import pytest
+
+import mdlangevin as ml
+from mdlangevin import data
+
+from .. import known
+
+
+def test_two_modes_are_found(memory_model):
+    assert memory_model.dynamics.layout.modes == ("exponential", "exponential")
+    assert memory_model.friction(0) == pytest.approx(5, rel=0.2)
+    assert memory_model.free_energy_difference(-1, 0).value == pytest.approx(10, abs=0.5)
+    t = np.array([0.0, 0.05, 0.3, 1.0])
+    np.testing.assert_allclose(memory_model.kernel(t), known.kernel(t), rtol=0.25)
+    assert memory_model.kernel_integral(50.0) == pytest.approx(memory_model.friction(0))
+
+
+def test_without_memory_the_friction_is_far_too_low(memory_shots):
+    assert ml.fit(memory_shots, memory=0, mass=1, friction="constant", noise=0).friction(0) == pytest.approx(
+        0.85, abs=0.1
+    )
+
+
+@pytest.mark.parametrize("hidden", [1, 2])
+def test_memory_can_be_forced_on_markovian_data_without_harm(shots, model, hidden):
+    forced = ml.fit(shots, memory=hidden, friction="constant")
+    assert forced.memory == hidden
+    assert forced.free_energy_difference(-1, 0).value == pytest.approx(
+        model.free_energy_difference(-1, 0).value, abs=0.3
+    )
+
+
+@pytest.mark.slow
+def test_a_damped_oscillation_is_found():
+    model = ml.fit(known.double_well(500, 3, 0.02, seed=13, friction=2, modes=[(60, 3, 25)]), mass=1)
+    t = np.linspace(0, 0.6, 25)
+    assert model.dynamics.layout.modes == ("oscillating",)
+    np.testing.assert_allclose(model.kernel(t), 60 * np.exp(-3 * t) * np.cos(25 * t), atol=5)
+
+
+@pytest.mark.parametrize("masses", ["heavy", "real"])
+def test_c60_gives_the_umbrella_profile(c60_models, c60_reference, masses):
+    model = c60_models[masses]
+    assert known.rms(model, *c60_reference) < 0.5
+    assert model.free_energy_difference(0.995, 1.2).value == pytest.approx(7.06, abs=1)
+    assert model.memory > 0
+
+
+def test_masses_do_not_change_the_free_energy(c60_models):
+    for place in (1.1, 1.2, 1.32, 1.45):
+        heavy, real = (model.free_energy_difference(0.995, place) for model in c60_models.values())
+        assert abs(heavy.value - real.value) < np.hypot(heavy.error, real.error)
+
+
+@pytest.mark.parametrize("masses", ["heavy", "real"])
+def test_the_kernel_of_the_shots_is_that_of_an_equilibrium_run(c60_models, masses):
+    volterra = ml.memory_kernel(ml.read(data.path(f"{masses}_bound")), 2.0)
+    assert c60_models[masses].kernel_integral(1.75, 0.995) == pytest.approx(
+        volterra.friction().value, abs=2 * volterra.friction().error
+    )
