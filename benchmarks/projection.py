@@ -7,7 +7,6 @@ import shutil
 import subprocess
 import sys
 import tempfile
-import time
 import tracemalloc
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
@@ -17,6 +16,7 @@ from typing import Any
 
 import MDAnalysis
 from MDAnalysis.lib.formats.libmdaxdr import XTCFile
+from timing import best_of, header, row
 
 import mdlangevin as ml
 from mdlangevin.runtime.threads import thread_count
@@ -37,16 +37,6 @@ def write_xtc(path: Path, source: Path, frames: int) -> Path:
         for number, frame in enumerate(islice(cycle(list(real)), frames)):
             out.write(frame.x, frame.box, 50 * number, 0.1 * number, frame.prec)
     return path
-
-
-def best_of(work: Callable[[], Any], repeats: int = 5) -> float:
-    """Return the shortest wall time of `work` in seconds."""
-    times = []
-    for _ in range(repeats):
-        start = time.perf_counter()
-        work()
-        times.append(time.perf_counter() - start)
-    return min(times)
 
 
 def peak_memory(work: Callable[[], Any]) -> float:
@@ -84,11 +74,6 @@ def gmx_distance(structure: Path, files: list[Path]) -> None:
         list(pool.map(one, files))
 
 
-def row(what: str, ours: float, peer: str, theirs: float) -> None:
-    """Print one comparison."""
-    print(f"| {what} | {ours:.3f} | {peer} | {theirs:.3f} | {ours / theirs:.2f} |", flush=True)
-
-
 def main(folder: Path) -> None:
     """Write the trajectories into `folder`, and print the comparisons."""
     shot = C60 / "heavy" / "shot000_fwd.xtc"
@@ -100,7 +85,7 @@ def main(folder: Path) -> None:
     projection(TOPOLOGY, shot)()
 
     print(f"{thread_count()} cores, MDAnalysis {MDAnalysis.__version__}\n")
-    print("| work | mdlangevin (s) | peer | peer (s) | ratio |\n|---|---|---|---|---|")
+    header()
     seconds = {}
     for what, topology, files in [
         (one_file, TOPOLOGY, [long]),

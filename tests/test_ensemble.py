@@ -136,3 +136,11 @@ def test_runs_are_read_only_copies():
 def test_bad_arguments(runs, dt, message):
     with pytest.raises(ml.InputError, match=message):
         ml.Ensemble(runs, dt)
+
+
+def test_within_keeps_each_stretch_inside_with_the_frame_that_leaves():
+    ensemble = ml.Ensemble([[1, 2, 9, 8, 3, 2, 1], [9, 9]], 0.1, directions=[1, -1], shots=[4, 4]).within(0, 5)
+    assert [run.tolist() for run in ensemble.runs] == [[1, 2, 9], [3, 2, 1]]
+    assert (ensemble.directions.tolist(), ensemble.shots.tolist()) == ([1, 0], [4, 4])
+    with pytest.raises(ml.InputError, match="no run stays"):
+        ensemble.within(20, 30)

@@ -5,6 +5,7 @@ import codecs
 import gzip
 import io
 import lzma
+import re
 import zlib
 from collections.abc import Iterator
 from typing import Any
@@ -28,6 +29,7 @@ _MARKS = {
 # Bytes that are not UTF-8 can only be in names and comments; read them as Western Windows does.
 _LEGACY = {0xDC00 + byte: bytes([byte]).decode("cp1252", "replace") for byte in range(128, 256)}
 _TYPOGRAPHY = {0x2212: "-", 0x2013: "-", 0xA0: " ", 0x202F: " ", 0x2009: " ", 0xFEFF: "", 0x200B: ""}
+_COLOUR = re.compile(r"\x1b\[[0-9;]*[mK]")  # what a terminal leaves in copied text
 _FULL_WIDTH = {0xFF01 + offset: chr(0x21 + offset) for offset in range(94)}
 
 
@@ -89,4 +91,5 @@ def _decoder(start: bytes) -> codecs.IncrementalDecoder:
 
 
 def _plain(text: str) -> str:
+    text = _COLOUR.sub("", text) if "\x1b" in text else text
     return text if text.isascii() else text.translate(_LEGACY).translate(_TYPOGRAPHY | _FULL_WIDTH)

@@ -147,3 +147,8 @@ def test_reading_text_loads_neither_mdanalysis_nor_numba(write):
         [sys.executable, "-c", script, write(rows(range(9)))], capture_output=True, text=True, check=True
     )
     assert done.stdout.strip() == "set()"
+
+
+def test_terminal_colours_do_not_hide_a_bias_column(tmp_path):
+    (tmp_path / "COLVAR").write_text("#! FIELDS time q \x1b[31mwall.bias\x1b[0m\n0 1 0\n1 2 3\n2 1 0\n")
+    assert ml.read(tmp_path / "COLVAR", "q").bias_columns == ("wall.bias",)
