@@ -4,11 +4,13 @@ import numpy as np
 
 from ..ensemble import Ensemble
 from ..inference.fitting import unstated_bias
+from ..inference.frames import sample_labels, unwrapped_runs
 from ..model import Model
 from ..model.summary import diffusion_text
 from ..shooting.outcomes import outcomes
 from .findings import BAD, DOUBTFUL, GOOD, Finding
 
+_FEWEST_PATHS = 8
 _LOOSE_BARRIER, _LOOSE_FRICTION = 1.5, 0.5  # standard errors, in kT and relative
 
 
@@ -37,8 +39,8 @@ def premise_findings(model: Model, ensemble: Ensemble) -> list[Finding]:
         )
     if ensemble.bias_columns and not ensemble.bias:
         found.append(Finding("Bias", BAD, unstated_bias(ensemble), "give each run's bias, or use unbiased runs"))
-    if basins is not None and (fate := outcomes(ensemble, basins)).all_reactive:
-        text = f"all {fate.n_two_way} shots are reactive; if the rejected ones were deleted, the fit is biased"
+    if basins is not None and not ensemble.bias and _only_reactive(ensemble, basins):
+        text = "every shot is reactive; if the rejected ones were deleted, the fit is biased"
         found.append(Finding("Only reactive shots", DOUBTFUL, text, "keep and fit every shot, accepted or not"))
     domain = model.dynamics.domain
     if np.bincount(domain.islands, domain.counts.ravel()).max() < 0.98 * domain.counts.sum():
@@ -49,6 +51,17 @@ def premise_findings(model: Model, ensemble: Ensemble) -> list[Finding]:
         text = f"{outside:.0%} of the frames lie where the model knows nothing"
         found.append(Finding("Range", DOUBTFUL if outside < 0.2 else BAD, text, "fit these data"))
     return found + ([_precision(model)] if record and model.resolves_inertia else [])
+
+
+def _only_reactive(ensemble: Ensemble, basins: tuple[float, float]) -> bool:
+    """Whether the halves of every shot part ways, or every run is a joined path from one basin to the other."""
+    runs = unwrapped_runs(ensemble)
+    labels = sample_labels(ensemble, runs)
+    if labels is not ensemble.shots:  # halves that only their velocities give away
+        ensemble = ensemble.replace(shots=labels, directions=np.resize([1, -1], len(runs)))
+    ends = np.sort([run[[0, -1], 0] for run in runs], axis=1)
+    joined = len(runs) >= _FEWEST_PATHS and (ends[:, 0] <= basins[0]).all() and (ends[:, 1] >= basins[1]).all()
+    return bool(joined) or outcomes(ensemble, basins).all_reactive
 
 
 def _precision(model: Model) -> Finding:

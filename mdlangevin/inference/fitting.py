@@ -79,7 +79,7 @@ def fit(
     -----
     ConvergenceWarning
     InputWarning
-        If the source files show a bias that the fit was not told of.
+        If the source files show a bias that the fit was not told of, or have springs but no temperature.
     """
     check_motion(ensemble)
     wishes = _wishes(ensemble, method, friction, memory, noise)
@@ -87,6 +87,8 @@ def fit(
     ensemble = ensemble.replace(**given) if given else ensemble
     if ensemble.bias_columns and not ensemble.bias:
         warn(unstated_bias(ensemble))
+    if ensemble.bias and ensemble.temperature is None and any(ensemble.origins):
+        warn(f"{ensemble.source}: without a temperature the springs are taken to be in kT, not in kJ/mol")
     paper = method in ("corrected", "uncorrected")
     if isinstance(mass, Model) and not paper:
         raise InputError("only the paper's estimators take the mass from a model; pass model.mass")

@@ -96,6 +96,8 @@ def test_keeping_only_reactive_shots_is_warned_of(shots):
     paired = {"shots": np.tile(np.arange(100), 2), "directions": np.repeat([1, -1], 100)}
     reactive = ml.Ensemble(left + right, shots.dt, **paired)
     assert "Only reactive shots" in failed(ml.fit(reactive), reactive)
+    paths = ml.Ensemble([np.append(a[::-1], b[1:]) for a, b in zip(left, right, strict=True)], shots.dt)
+    assert "Only reactive shots" in failed(known.true_double_well(), paths)
 
 
 def test_a_gap_in_the_data_is_warned_of(shots):
