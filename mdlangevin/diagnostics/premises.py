@@ -5,13 +5,14 @@ import numpy as np
 from ..ensemble import Ensemble
 from ..inference.fitting import unstated_bias
 from ..inference.frames import sample_labels, unwrapped_runs
+from ..inference.mass import log_mass
 from ..model import Model
 from ..model.summary import diffusion_text
 from ..shooting.outcomes import outcomes
 from .findings import BAD, DOUBTFUL, GOOD, Finding
 
 _FEWEST_PATHS = 8
-_LOOSE_BARRIER, _LOOSE_FRICTION = 1.5, 0.5  # standard errors, in kT and relative
+_LOOSE_BARRIER, _LOOSE_FRICTION, _LOOSE_MASS = 1.5, 0.5, 0.15  # standard errors, in kT and relative
 
 
 def basins_of(model: Model, ensemble: Ensemble) -> tuple[float, float] | None:
@@ -67,6 +68,8 @@ def _only_reactive(ensemble: Ensemble, basins: tuple[float, float]) -> bool:
 def _precision(model: Model) -> Finding:
     friction, error = (np.trace(np.atleast_2d(f(model.reference))) for f in (model.friction, model.friction_error))
     text, loose = f"the friction is known to {error / friction:.0%}", error / friction > _LOOSE_FRICTION
+    if (mass := model.posterior.estimate(log_mass).error) > 0:
+        text, loose = f"{text}, the mass to {mass:.0%}", loose or mass > _LOOSE_MASS
     if states := model.states:
         barrier = max(model.free_energy_difference(well, states.top).error for well in (states.a, states.b))
         text, loose = f"{text} and the barrier to {barrier:.2g} kT", loose or barrier > _LOOSE_BARRIER

@@ -14,8 +14,7 @@ from ..ensemble import Ensemble
 from ..errors import InputError, MdlangevinWarning
 from ..inference import fit
 from ..inference.checks import check_motion
-from ..inference.frames import unwrapped_runs
-from ..inference.spacing import choose_stride
+from ..inference.preparation import Prepared
 from ..kinetics.regions import format_position
 from ..model import Model
 from ..runtime.progress import Progress
@@ -108,7 +107,7 @@ def scan(
     """
     check_motion(ensemble)
     if taus is None:
-        middle = choose_stride(unwrapped_runs(ensemble))
+        middle = Prepared(ensemble).best_stride()
         taus = [stride * ensemble.dt for stride in sorted({max(1, round(middle * f)) for f in (0.25, 0.5, 1, 2, 3)})]
     spacings = [ensemble.stride_of(tau) * ensemble.dt for tau in taus]
     kinds = [methods] if isinstance(methods, str) else list(methods or ["marginal", "corrected"][: 3 - ensemble.n_cvs])

@@ -12,7 +12,7 @@ from .marginal import Problem, Solution, innovations_of, refine_knots, solve
 from .mass import MassPlan, log_mass
 from .selection import Selection, Wishes
 
-_SELECTION_FRAMES = 120_000
+_SELECTION_FRAMES = 80_000
 _MASS_AGREEMENT = 0.05
 
 

@@ -16,5 +16,8 @@ def sandwich(slope: np.ndarray, scores: np.ndarray, precision: np.ndarray) -> np
 def embedded(covariance: np.ndarray, free: np.ndarray) -> np.ndarray:
     """Return the covariance over all parameters, with zeros for the fixed ones."""
     full = np.zeros((len(free), len(free)))
-    full[np.ix_(free, free)] = 0.5 * (covariance + covariance.T)
+    scale = np.sqrt(np.abs(covariance.diagonal())) + 1e-150
+    variances, axes = np.linalg.eigh(0.5 * (covariance + covariance.T) / np.outer(scale, scale))
+    root = scale[:, None] * axes * np.sqrt(np.abs(variances))  # rounding can turn a barely determined one negative
+    full[np.ix_(free, free)] = root @ root.T
     return full

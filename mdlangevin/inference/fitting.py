@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..bias import HarmonicBias
-from ..dynamics import Domain, Posterior
+from ..dynamics import Posterior
 from ..dynamics.layout import MAX_HIDDEN
 from ..ensemble import Ensemble
 from ..errors import ConvergenceWarning, InputError, positive, warn, whole
@@ -15,19 +15,18 @@ from ..model import FitRecord, Model
 from ..runtime.progress import Progress
 from ..runtime.threads import serial_blas
 from .automatic import fit_marginal, posterior_of
-from .checks import check_length, check_motion, rounding_steps
+from .checks import check_length, check_motion
 from .choices import describe
 from .corrected import fit_paper
-from .frames import Frames, unwrapped_runs
+from .frames import Frames
 from .marginal import Problem, first_guess
 from .mass import borrowed_mass, plan_mass
+from .preparation import Prepared
 from .scoring import FitError
 from .selection import Wishes
-from .spacing import choose_stride
 
 METHODS = ("auto", "marginal", "corrected", "uncorrected")
 FRICTIONS = {"auto": None, "constant": False, "variable": True}
-_NEGLIGIBLE_STEP = 1e-3  # of a typical second difference
 
 
 def fit(
@@ -93,17 +92,17 @@ def fit(
     if isinstance(mass, Model) and not paper:
         raise InputError("only the paper's estimators take the mass from a model; pass model.mass")
     with serial_blas(), Progress(progress) as shown:
-        data = _Data(ensemble, noise)
-        stride = (1 if paper else choose_stride(data.runs)) if tau is None else ensemble.stride_of(tau)
-        check_length(ensemble, stride)
+        data = Prepared(ensemble, None if isinstance(noise, str) else noise)
         try:
+            stride = (1 if paper else data.best_stride()) if tau is None else ensemble.stride_of(tau)
+            check_length(ensemble, stride)
             if paper:
                 found = _paper(data, stride, mass, wishes, method == "corrected", shown)
             else:
                 found = _marginal(data, stride, mass, wishes, tau is None, shown)
         except (FitError, np.linalg.LinAlgError) as error:
             raise InputError(
-                f"{ensemble.source}: no Langevin model fits at tau = {stride * ensemble.dt:g} ps ({error}); check the "
+                f"{ensemble.source}: no Langevin model fits these data ({error}); check the "
                 "units of the mass and of the frame spacing, or try another tau"
             ) from None
     if paper and tau is None:
@@ -155,23 +154,6 @@ def _wishes(ensemble: Ensemble, method: str, friction: str, memory: int | str, n
     return Wishes(hidden, FRICTIONS[friction], None, None if noise == "auto" else noise == "fit")
 
 
-class _Data:
-    """What every estimator needs of the ensemble."""
-
-    def __init__(self, ensemble: Ensemble, noise: float | str) -> None:
-        self.ensemble, self.runs = ensemble, unwrapped_runs(ensemble)
-        self.domain = Domain.around(self.runs, ensemble.periods)
-        self.steps = np.zeros(ensemble.n_cvs)
-        if isinstance(noise, str):
-            longest = max(self.runs, key=len)[:10_000]
-            steps = rounding_steps(ensemble)
-            self.steps = steps * (steps > _NEGLIGIBLE_STEP * np.diff(longest, 2, axis=0).std(axis=0))
-        self.noise = self.steps / np.sqrt(12) + (0.0 if isinstance(noise, str) else noise)
-
-    def frames(self, stride: int) -> Frames:
-        return Frames.of(self.ensemble, self.runs, self.domain, stride, self.noise)
-
-
 @dataclass(frozen=True, eq=False)
 class _Found:
     posterior: Posterior
@@ -182,7 +164,7 @@ class _Found:
     reasons: dict[str, str]
 
 
-def _marginal(data: _Data, stride: int, mass: Any, wishes: Wishes, free_tau: bool, progress: Progress) -> _Found:
+def _marginal(data: Prepared, stride: int, mass: Any, wishes: Wishes, free_tau: bool, progress: Progress) -> _Found:
     frames = data.frames(stride)
     plan = plan_mass(mass, data.ensemble, first_guess(frames))
     finest = data.frames(1) if free_tau and stride > 1 else None
@@ -190,7 +172,10 @@ def _marginal(data: _Data, stride: int, mass: Any, wishes: Wishes, free_tau: boo
     best, reasons = fitted.solution, fitted.reasons
     if free_tau:
         reasons.setdefault(
-            "tau", "the coarsest spacing at which the motion is plainly inertial" if finest else "the frame spacing"
+            "tau",
+            "finer frames would add only fast detail, and coarser ones blur the inertia"
+            if finest
+            else "the frame spacing",
         )
     if plan.note:
         reasons["topology"] = plan.note
@@ -200,12 +185,12 @@ def _marginal(data: _Data, stride: int, mass: Any, wishes: Wishes, free_tau: boo
     )
 
 
-def _paper(data: _Data, stride: int, mass: Any, wishes: Wishes, corrected: bool, progress: Progress) -> _Found:
+def _paper(data: Prepared, stride: int, mass: Any, wishes: Wishes, corrected: bool, progress: Progress) -> _Found:
     frames = data.frames(stride)
     guess, reasons = first_guess(frames), {"memory": "the paper's model has none"}
     plan = plan_mass(mass, data.ensemble, guess)
     if not plan.fixed:
-        found = _marginal(data, choose_stride(data.runs), mass, Wishes(None, None, None, wishes.noisy), False, progress)
+        found = _marginal(data, data.best_stride(), mass, Wishes(None, None, None, wishes.noisy), False, progress)
         plan = borrowed_mass(found.posterior, found.mass_source, guess)
         reasons |= {key: text for key, text in found.reasons.items() if key in ("mass", "topology")}
     progress.stage("fitting the paper's model")

@@ -16,6 +16,7 @@ from .prior import Prior
 from .scoring import MAX_STEPS, TOLERANCE, Optimum, minimise
 
 _PILOT_FRAMES = 6000
+_KNOT_GAIN = 2.0
 _RIDGE_TOLERANCE = 0.15  # without inertia the fit would creep along the ridge of equal diffusion for ever
 _CROWDED = 0.6  # share of the spline's coefficients that the data may set before it gets more knots
 
@@ -173,10 +174,12 @@ def profile_cells(layout: Layout) -> tuple[int, ...]:
 
 
 def refine_knots(solution: Solution, on_step: Callable[[], None]) -> Solution:
-    """Add knots to the energy for as long as they are used and the evidence grows."""
+    """Add knots to the energy for as long as they are used and the evidence grows clearly."""
+    correlation = min(abs(solution.innovations.autocorrelation[0]).max(), 0.9)
+    needed = _KNOT_GAIN * (1 + correlation) / (1 - correlation)  # correlated innovations overstate every gain
     while solution.optimum.converged and (layout := finer_layout(solution.problem, solution.optimum)):
         finer = solve(solution.problem.with_layout(layout), on_step, max_steps=15)
-        if not finer.optimum.converged or finer.evidence < solution.evidence + 1.0:
+        if not finer.optimum.converged or finer.evidence < solution.evidence + needed:
             break
         solution = finer
     return solution

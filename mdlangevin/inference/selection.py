@@ -59,9 +59,9 @@ class Selection:
             plain, best = best, self._add_noise(best)
             if self._wants_memory(best):
                 markovian, best = best, self._add_memory(best)
-                if best is not markovian:
-                    best = self._confirm_mass(refine_knots(self._add_noise(best), step))
-            shaped = shaped if best is plain else None
+                best = best if best is markovian else self._confirm_mass(self._add_noise(best))
+            if best is not plain:
+                best, shaped = refine_knots(best, step), None
         best = self._add_shapes(best, shaped)
         self._progress.stage("refining")
         return solve(best.problem, step, max_steps=_FINAL_STEPS) if best.optimum.tolerance >= _TRIAL_TOLERANCE else best
@@ -95,7 +95,7 @@ class Selection:
         if noisy is None or _gain(noisy, best) < MARGIN:
             return best
         self.reasons["noise"] = f"it raises the log evidence by {_gain(noisy, best):.0f}"
-        return refine_knots(noisy, self._progress.step) if _sees_inertia(noisy) else noisy
+        return noisy
 
     def _weigh_position(self, best: Solution) -> tuple[Solution, Solution | None]:
         """Return the solution with a variable mass if that, and not the friction, is what varies.

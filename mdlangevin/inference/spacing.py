@@ -1,8 +1,15 @@
 """The choice of tau, from how well one displacement predicts the next."""
 
+from collections.abc import Callable
+
 import numpy as np
 
+from .frames import Frames
+from .marginal import Problem, first_guess, solve
+
 PERSISTENCE = 0.8
+_SMOOTH = 0.7  # correlation of a Markovian model's successive innovations
+_PILOT_FRAMES = 4000
 _FRAMES_LOOKED_AT = 100_000
 
 
@@ -23,7 +30,7 @@ def choose_stride(runs: list[np.ndarray]) -> int:
     not feel. Where noise hides the inertia at fine strides, the stride that shows it best is taken.
     """
     lengths = np.array([len(run) for run in runs])
-    longest = max(1, int(min(np.average(lengths, weights=lengths) / 15, lengths.sum() / 1500)))
+    longest = _longest_stride(runs)
     runs = [runs[index] for index in np.argsort(-lengths, kind="stable")[:300]]
     best, highest, stride = 1, -np.inf, 1
     while stride <= longest:
@@ -34,3 +41,24 @@ def choose_stride(runs: list[np.ndarray]) -> int:
             break
         stride = max(stride + 1, round(stride * 1.25))
     return best
+
+
+def beyond_smooth_forces(runs: list[np.ndarray], stride: int, frames_at: Callable[[int], Frames]) -> int:
+    """Return the first stride from `stride` on at which the random force is not itself a smooth curve.
+
+    Frames that follow the collisions with single solvent molecules would need many hidden variables to describe
+    them, and the slow friction that sets the barrier would be lost among those.
+    """
+    while (coarser := max(stride + 1, round(1.4 * stride))) <= _longest_stride(runs):
+        frames = frames_at(stride).limited(_PILOT_FRAMES)
+        guess = first_guess(frames)
+        rough = solve(Problem(frames, guess, guess, frozenset(), {}), lambda: None, 2.0, 8)
+        if not rough.innovations.autocorrelation[0].max() > _SMOOTH:
+            break
+        stride = coarser
+    return stride
+
+
+def _longest_stride(runs: list[np.ndarray]) -> int:
+    lengths = np.array([len(run) for run in runs])
+    return max(1, int(min(np.average(lengths, weights=lengths) / 15, lengths.sum() / 1500)))

@@ -13,6 +13,7 @@ from .regions import Grid
 
 NOWHERE = -1  # the label of a cell in no basin, and the outcome of a run that ran out of steps
 STRAYED = -2
+_LONG_RUNS = 8  # a batch gives up after the steps of this many runs at the limit
 
 
 class Landscape(NamedTuple):
@@ -44,13 +45,13 @@ def _cell(land: Landscape, state: np.ndarray) -> int:
 def _commit(
     system: System, land: Landscape, walker: Walker, states: Any, homes: Any, limit: int, random: Any, out: Any
 ) -> None:
-    cvs, state = len(land.shape), walker.state
+    cvs, state, left = len(land.shape), walker.state, _LONG_RUNS * limit
     for run in range(len(states)):
         for i in range(len(state)):
             state[i] = states[run, i]
         update_force(system, walker)
         outcome, steps = NOWHERE, 0
-        while steps < limit:
+        while steps < min(limit, left):
             advance(system, walker, random)
             steps += 1
             cell = _cell(land, state)
@@ -64,7 +65,7 @@ def _commit(
                 if motion < land.headroom[cell]:
                     outcome = land.labels[cell]
                     break
-        out[run, 0], out[run, 1] = outcome, steps
+        out[run, 0], out[run, 1], left = outcome, steps, left - steps
 
 
 def commit(

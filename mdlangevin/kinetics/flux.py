@@ -20,6 +20,7 @@ from .regions import Grid
 DEEP = 5.0  # kT: a shallower well is crossed by the runs themselves
 _SAFE_DROP = 7.0  # kT under the lowest ridge, from where a return is negligible
 _LONGEST_RUN = 2_000_000
+_UNFINISHED = 1e-3  # share of the runs that may fail to end
 _GROUPS = 16
 _ROUND = 4096
 _STEP_BUDGET = 6e7
@@ -77,27 +78,30 @@ class Network:
             headroom[inside] = max(thermal, grid.energy[ridge.edges[:, 0]].min() - _SAFE_DROP) - grid.energy[inside]
         self.land = Landscape.on(grid, self.labels, headroom)
 
-    def passage(self, system: System, point: np.ndarray, precision: float, seed: int) -> tuple[float, float, bool]:
-        """Return the mean time from `point` to the goal, its Monte Carlo error, and whether every run ended."""
+    def passage(self, system: System, point: np.ndarray, precision: float, seed: int) -> tuple[float, float]:
+        """Return the mean time from `point` to the goal and its Monte Carlo error; infinite if runs do not end."""
         random = np.random.default_rng([seed, 1])
         states = thermal_states(self.grid, np.tile(point, (512, 1)), random)
         first, steps = commit(self.grid, system, self.land, states, _LONGEST_RUN, [seed, 2])
         counts = np.zeros((_GROUPS, self.size + 1, self.size + 1))  # the last row is the start
         np.add.at(counts[:, -1], (np.arange(len(first))[first >= 0] % _GROUPS, first[first >= 0]), 1.0 / len(first))
-        delay, complete, spent, rounds = steps.mean() * system.step, bool((first >= 0).all()), 0, 0
+        delay, unfinished, spent, rounds = steps.mean() * system.step, np.mean(first == NOWHERE), 0, 0
         while True:
             rounds += 1
             for index in range(self.size):
+                if unfinished > _UNFINISHED or spent > 12 * _STEP_BUDGET:
+                    return math.inf, math.inf
                 ends, work = self._escapes(system, index, random, [seed, rounds, index])
                 np.add.at(counts[:, index], (np.arange(_ROUND)[ends >= 0] % _GROUPS, ends[ends >= 0]), 1.0)
-                complete, spent = complete and np.mean(ends == NOWHERE) < 1e-3, spent + work
+                unfinished, spent = max(unfinished, np.mean(ends == NOWHERE)), spent + work
             scale = np.append(np.exp([ridge.log_rate for ridge in self.ridges]) / (rounds * _ROUND), 1.0)[:, None]
             total = counts.sum(axis=0)
             time = delay + _waiting_time(total * scale)
             leave_outs = [_waiting_time((total - part) * scale * _GROUPS / (_GROUPS - 1)) for part in counts]
             error = math.sqrt(_GROUPS - 1) * float(np.std(leave_outs)) if np.isfinite(leave_outs).all() else math.inf
-            if error < precision * time or spent > _STEP_BUDGET * (1 if error < 0.1 * time else 10):
-                return time, error, complete
+            done = error < precision * time or spent > _STEP_BUDGET * (1 if error < 0.1 * time else 10)
+            if done and unfinished <= _UNFINISHED:
+                return time, error
 
     def _escapes(
         self, system: System, well: int, random: np.random.Generator, seed: list[int]

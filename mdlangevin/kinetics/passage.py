@@ -89,12 +89,10 @@ def first_passage(
         if _FEWEST_PASSAGES * 0.01 / abs(diffusion).min() > MAX_STEPS * system.step:
             raise InputError(f"the friction is too high for runs of the model to get anywhere in {MAX_STEPS:.0e} steps")
         if network.size:
-            time, error, complete = network.passage(system, point, 0.1 if brute else goal_error, seed)
+            time, error = network.passage(system, point, 0.1 if brute else goal_error, seed)
             if not math.isfinite(error):
-                raise InputError(f"no run of the model got to {goal}: the friction is too extreme for a rate")
+                raise InputError(f"the friction is too high or too low for runs of the model to settle or reach {goal}")
             if not brute:
-                if not complete:
-                    warn("some runs never settled in a well, so the passage time is too long", ConvergenceWarning)
                 return time, error
             if time / system.step * _FEWEST_PASSAGES > MAX_STEPS:
                 raise InputError(

@@ -116,7 +116,10 @@ def _memory_rows(model: "Model") -> Rows:
         def numbers(dynamics: Dynamics, index: int = index, kind: str = kind) -> list[float]:
             mode = np.exp(dynamics.block(f"mode{index}"))
             amplitude = mode[0] * np.exp(dynamics.shapes(point)[0, 1 + index])
-            return [amplitude, 1 / mode[1]] if kind == EXPONENTIAL else [amplitude, 2 / (mode[1] + mode[2]), mode[3]]
+            if kind == EXPONENTIAL:
+                return [amplitude, 1 / mode[1]]
+            squared_frequency = mode[3] ** 2 - (mode[1] - mode[2]) ** 2 / 4  # negative if the pair is overdamped
+            return [amplitude, 2 / (mode[1] + mode[2]), max(squared_frequency, 0.0) ** 0.5]
 
         labels = ("amplitude", "1/ps²"), ("time", "ps"), ("frequency", "rad/ps")
         found = zip(labels, numbers(model.dynamics), model.posterior.error(numbers), strict=False)
