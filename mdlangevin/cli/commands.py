@@ -82,11 +82,15 @@ def rate(options: Namespace) -> None:
     places = places[model.sampled(places)]
     chances = model.committor(places, pairs[1][1], pairs[0][1], runs=1000, seed=options.seed)
     lines = [
-        (format_position(place), f"{p:.2f} ± {np.sqrt(p * (1 - p) / 1000):.2f}")
+        (format_position(place), f"{p:.3f} ± {np.sqrt(p * (1 - p) / 1000):.3f}")
         for place, p in zip(places, chances, strict=True)
     ]
     print(title(model), "Mean first-passage times", *aligned(rows), sep="\n")
-    print(f"Committor: the chance to reach {format_position(b)} before {format_position(a)}", *aligned(lines), sep="\n")
+    print(
+        f"Committor: the chance to reach {format_position(b)} before {format_position(a)} (errors of the simulation)",
+        *aligned(lines),
+        sep="\n",
+    )
 
 
 def simulate(options: Namespace) -> None:

@@ -26,7 +26,7 @@ from .window import Window
 
 _MOST_FRAMES = 300_000
 _MEANINGS = {
-    "good": "the model describes these data, and its error bars can be taken at face value",
+    "good": "the model describes these data; its error bars hold unless something slower than the runs is at work",
     "doubtful": "something is off; the numbers may be wrong by more than their error bars",
     "bad": "do not use these numbers",
 }

@@ -29,7 +29,7 @@ class Region:
 
 def format_position(position: ArrayLike) -> str:
     """Return a position as ``1.2`` or ``(1.2, 0.5)``."""
-    text = ", ".join(f"{value:.4g}" for value in np.ravel(position))
+    text = ", ".join(f"{value:.{4 if np.size(position) == 1 else 3}g}" for value in np.ravel(position))
     return text if np.size(position) == 1 else f"({text})"
 
 

@@ -30,7 +30,9 @@ def stationary_stretches(
     if source == "auto" and settled == 0 and not shots:
         return stretches, "whole runs, which look stationary"
     wait = min(max(settled, min(length // 5, int(20 * velocity_frames(series)))), length // 2)
-    words = words.format(f"{wait * dt:.3g} ps") + ("" if settled <= wait else " (they are still cooling then)")
+    words = words.format(f"{wait * dt:.3g} ps") + (
+        "" if settled <= wait else " (they are still cooling then, which biases the kernel)"
+    )
     return [(index, first + wait) for index, first in stretches], words
 
 

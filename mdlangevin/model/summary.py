@@ -91,14 +91,12 @@ def key_rows(model: "Model", states: States | None = None) -> Rows:
 def passage_rows(passage: Passage, detailed: bool = False) -> Rows:
     """Return a passage time with its ends, its interval and its method."""
     scale, unit = next((pair for pair in _TIME_UNITS if passage.value >= pair[0]), _TIME_UNITS[-1])
-    low, high = (
-        f"{bound / scale:.2g}" if bound < 100 * scale else f"{bound / scale:.0f}" for bound in passage.interval
-    )
+    low, middle, high = (format(float(f"{x / scale:.2g}"), "g") for x in sorted([passage.value, *passage.interval]))
     time = Estimate(passage.value / scale, passage.error / scale, unit)
     text = (
         f"{time} (95 %: {low} to {high})"
         if passage.error < passage.value
-        else f"about {passage.value / scale:.2g} {unit}, but not to within a factor of 7"
+        else f"about {middle} {unit}, but not to within a factor of 7"
     )
     rows = [(f"Time from {format_position(passage.start.centre)} to first reaching {passage.end}", text)]
     if detailed:

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
+from matplotlib.ticker import MaxNLocator
 
 from ..dynamics import Dynamics
 from ..ensemble import Ensemble
@@ -101,6 +102,8 @@ def _kernel_curves(
         else:
             band(ax, fine, curve(model.dynamics), model.posterior.error(curve), **style)
     ax.axhline(0.0, color=GREY, linewidth=0.6)
+    if integrated and len(kernel.curves()) > 1:  # room for the legend
+        ax.set_ylim(top=1.5 * ax.get_ylim()[1])
     legend(ax)
     return ax
 
@@ -119,7 +122,7 @@ def _map(model: Model, ax: Axes | None, value: Callable[..., Any], label: str) -
     known, values = model.sampled(grid), np.full(grid.shape[:2], np.nan)
     values[known] = value(grid[known])
     low, high = np.min(values[known]), np.quantile(values[known], 0.9)
-    levels = np.linspace(low, high, 15) if high > low + 1e-9 else np.array([0.99, 1.01]) * low
-    filled = ax.contourf(grid[..., 0], grid[..., 1], np.ma.masked_invalid(values), levels, extend="max")
+    levels = MaxNLocator(14).tick_values(low + 1e-3 * (high - low), high + 1e-3 * abs(high) + 1e-9)
+    filled = ax.contourf(grid[..., 0], grid[..., 1], np.ma.masked_invalid(values), levels, extend="both")
     ax.figure.colorbar(filled, ax=ax, label=label, format="%.3g")
     return ax

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..diagnostics import Diagnosis, diagnose
 from ..ensemble import Ensemble
-from ..errors import InputError, MdlangevinWarning
+from ..errors import InputError, MdlangevinWarning, UnsampledWarning
 from ..inference import fit
 from ..kinetics import Passage
 from ..memory import MemoryKernel, memory_kernel
@@ -68,15 +68,17 @@ class Study:
                 except InputError as error:
                     notes.append(f"No {name}: {error}.")
                     return None
-                finally:
-                    notes.extend(f"The {name}: {each.message}." for each in caught or () if "time" not in name)
+                finally:  # a passage keeps its own caution
+                    said = (each.message for each in caught or () if each.category is not UnsampledWarning)
+                    notes.extend(f"On the {name}: {message}." for message in said)
 
         ensemble = model.completed(ensemble)
         kernel = kernel or attempt("memory kernel", memory_kernel, ensemble)
         diagnosis, paper = diagnose(model, ensemble, kernel=kernel), None
         if model.n_cvs == 1 and not (model.record and model.record.method == "corrected"):
             paper = attempt("corrected model", fit, ensemble, model.tau, "corrected", mass=model, progress=False)
-        ends = model.transitions() if model.states and model.resolves_inertia else ()
+        usable = model.states and model.resolves_inertia and (model.record is None or model.record.converged)
+        ends = model.transitions() if usable else ()
         passages = [attempt("passage time", model.mfpt, *pair, precision=0.03) for pair in ends]
         return cls(ensemble, model, diagnosis, paper, kernel, tuple(filter(None, passages)), tuple(notes), reference)
 
