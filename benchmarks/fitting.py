@@ -29,18 +29,20 @@ def main() -> None:
         peer.infer_force(basis)
         np.asarray(peer.force_coefficients)
 
-    linear_peer = UnderdampedLangevinInference(collection)
-    linear_peer.compute_diffusion_constant()
+    ready = [UnderdampedLangevinInference(collection) for _ in range(4)]  # each infers only once
+    for peer in ready:
+        peer.compute_diffusion_constant()
 
     def linear() -> None:
-        linear_peer.infer_force_linear(basis)
-        np.asarray(linear_peer.force_coefficients)
+        peer = ready.pop()
+        peer.infer_force_linear(basis)
+        np.asarray(peer.force_coefficients)
 
     def ours(**options: object) -> float:
         return best_of(lambda: ml.fit(shots, progress=False, **options).free_energy_difference(-1, 0))
 
     times = [ours(), ours(tau=DT), ours(method="corrected", mass=1), ours(method="corrected")]
-    slow, quick = best_of(likelihood, 3), best_of(linear, 4)
+    slow, quick = best_of(likelihood, 3), best_of(linear, len(ready))
     print(f"{thread_count()} cores, SFI {version('stochasticforceinference')}\n")
     header()
     row("default fit, with error bars", times[0], "`infer_force`", slow)

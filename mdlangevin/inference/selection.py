@@ -145,7 +145,7 @@ class Selection:
             self._before_last_mode, best, gain = best, grown, math.nan
         if forced and best.layout.hidden < forced:
             raise FitError(f"no model with {forced} hidden variables can be evaluated")
-        further = "" if math.isnan(gain) else f"; one more would change it by {gain:+z.0f}"
+        further = "" if math.isnan(gain) else f"; one more would change it by only {gain:+z.0f}"
         self.reasons["memory"] = f"it raises the log evidence by {_gain(best, markovian):.0f}{further}"
         if best is markovian:
             self.reasons["memory"] = f"a hidden variable changes the log evidence by only {gain:+z.0f}"
