@@ -39,7 +39,7 @@ class Window:
         runs = unwrapped_runs(ensemble)
         lags = min(int(10 * velocity_frames(runs)) + 3, max(map(len, runs)) - 1, 5000)
         correlation = velocity_autocorrelation(runs, lags).min(axis=1)
-        crossing = np.interp(-1 / np.e, -np.minimum.accumulate(correlation), np.arange(lags))
+        crossing = np.interp(-np.exp(-1.0), -np.minimum.accumulate(correlation), np.arange(lags))
         decay = kernel.decay_time if kernel else 0.0
         return cls(
             decay if kernel and decay > _SPIKE_FRAMES * kernel.time[1] else 0.0, float(crossing * ensemble.dt), kernel
