@@ -33,7 +33,7 @@ def run(capsys, tmp_path, monkeypatch, shots, model):
         capsys.readouterr()
         assert main(list(map(str, arguments))) == status
         printed = capsys.readouterr()
-        return printed.err if status else printed.out
+        return printed.err if status else printed.out + printed.err
 
     return call
 
@@ -74,8 +74,9 @@ def test_fit_of_umbrella_windows_from_a_list(run, tmp_path):
     for index, values in enumerate(windows.runs):
         np.savetxt(f"w{index}.dat", np.column_stack([np.arange(len(values)) * 0.04, values]))
     (tmp_path / "list").write_text("".join(f"w{i}.dat {bias.centre} 80\n" for i, bias in enumerate(windows.bias)))
-    with pytest.warns(ml.InputWarning, match="springs are taken to be in kT"):
-        assert "Verdict: good" in run("fit", "--windows", "list", "cv.npz", "-o", "out")
+    printed = run("fit", "--windows", "list", "cv.npz", "-o", "out")
+    assert "Verdict: good" in printed
+    assert re.search("mdlangevin: warning: .*springs are taken to be in kT", printed)
     assert ml.load_model("out/model.json").free_energy_difference(-1, 0).value == pytest.approx(10, abs=0.7)
 
 
