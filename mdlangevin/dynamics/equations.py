@@ -125,11 +125,6 @@ class Dynamics:
         """Return the friction at zero frequency, (n, cvs, cvs), as it acts on the velocities of the CVs."""
         return self._on_velocities(self.response(self.to_points(positions)))
 
-    def instantaneous_friction(self, positions: np.ndarray) -> np.ndarray:
-        """Return the part of the friction that has no memory."""
-        cvs = self.layout.cvs
-        return self._on_velocities(self.damping(self.to_points(positions))[:, :cvs, :cvs])
-
     def diffusion(self, positions: np.ndarray) -> np.ndarray:
         """Return the diffusion coefficient, (n, cvs, cvs)."""
         return np.linalg.solve(self.friction(positions), self.thermal_variance(positions))

@@ -112,5 +112,5 @@ def test_a_plot_draws_the_models_numbers_on_the_given_axes(model):
 
 def test_contours_mask_what_was_not_sampled(valley_model):
     ax = report.plot_free_energy(valley_model, Figure().subplots())
-    filled = [np.concatenate(level) for level in ax.collections[0].allsegs if len(level) and len(level[0])]
+    filled = [path.vertices for path in ax.collections[0].get_paths()]
     assert valley_model.sampled(np.concatenate(filled)).mean() > 0.95
