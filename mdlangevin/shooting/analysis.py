@@ -13,7 +13,7 @@ import numpy as np
 from MDAnalysis.analysis.backends import BackendBase
 from MDAnalysis.analysis.base import AnalysisBase
 from MDAnalysis.analysis.results import Results
-from tqdm.auto import tqdm
+from tqdm import tqdm
 
 from ..cvs import Featurizer
 from ..ensemble import Ensemble, checked_basins
