@@ -1,8 +1,10 @@
 """The marginal-likelihood estimator for one structure of model: the velocity is integrated out, never estimated."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -13,7 +15,7 @@ from .frames import Frames
 from .innovations import Innovations
 from .likelihood import MarginalLikelihood, required_stages
 from .prior import Prior
-from .scoring import MAX_STEPS, TOLERANCE, Optimum, minimise
+from .scoring import MAX_STEPS, TOLERANCE, FitError, Optimum, minimise
 
 _PILOT_FRAMES = 6000
 _KNOT_GAIN = 2.0
@@ -122,26 +124,29 @@ class Solution:
 def solve(
     problem: Problem, on_step: Callable[[], None], tolerance: float = TOLERANCE, max_steps: int = MAX_STEPS
 ) -> Solution:
-    """Fit the problem, again with more drifts between frames if the result turns out to need them."""
-    stages, costs = 0, list[float]()
+    """Fit the problem, again with more drifts between frames if the result turns out to need them.
+
+    On frames far too coarse, the result can be one that only the fewer drifts could follow. It is then returned as
+    not converged.
+    """
+    stages = 0
+    optimum: Optimum | None = None
     while (needed := required_stages(problem.start, problem.frames)) > stages:
         if stages and not resolves_inertia(problem.start, problem.frames.tau):
             tolerance = max(tolerance, _RIDGE_TOLERANCE)
-        stages, prior = needed, problem.prior()
+        stages, prior, start = needed, problem.prior(), problem.start.parameters
         likelihood = MarginalLikelihood(problem.frames, problem.start, problem.free, stages)
-        optimum = minimise(
-            likelihood,
-            prior,
-            problem.start.parameters,
-            problem.free,
-            problem.bounded,
-            tolerance=tolerance,
-            max_steps=max_steps,
-            on_step=on_step,
-        )
-        costs += optimum.costs
-        problem = replace(problem, start=problem.start.with_parameters(optimum.parameters), strengths=prior.strengths)
-    return Solution(problem, replace(optimum, costs=tuple(costs)))
+        limits: dict[str, Any] = {"tolerance": tolerance, "max_steps": max_steps, "on_step": on_step}
+        try:
+            found = minimise(likelihood, prior, start, problem.free, problem.bounded, **limits)
+        except FitError:
+            if optimum is None:
+                raise
+            return Solution(problem, replace(optimum, converged=False))
+        optimum = replace(found, costs=(optimum.costs if optimum else ()) + found.costs)
+        problem = replace(problem, start=problem.start.with_parameters(found.parameters), strengths=prior.strengths)
+    assert optimum is not None
+    return Solution(problem, optimum)
 
 
 def solve_from_afar(problem: Problem, on_step: Callable[[], None]) -> Solution:
@@ -154,7 +159,8 @@ def solve_from_afar(problem: Problem, on_step: Callable[[], None]) -> Solution:
         problem = replace(problem, start=start, guess=start)
     if problem.frames.count > 2 * _PILOT_FRAMES:
         pilot = solve(replace(problem, frames=some), on_step, 2.0, 15)
-        problem = replace(pilot.problem, frames=problem.frames)
+        with suppress(FitError):  # what suits the part may be unstable on the rest
+            return solve(replace(pilot.problem, frames=problem.frames), on_step)
     return solve(problem, on_step)
 
 

@@ -113,3 +113,11 @@ def test_a_gap_in_the_data_is_warned_of(shots):
 def test_other_cvs_are_refused(model, valley_shots):
     with pytest.raises(ml.InputError, match="differ from those of the model"):
         ml.diagnose(model, valley_shots)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::mdlangevin.ConvergenceWarning")
+def test_two_torsions_saved_too_rarely_still_get_a_model_and_a_bad_verdict():
+    angles = np.stack([known.torsion(4, 600, 1.0, seed).runs for seed in (30, 31)], axis=-1)
+    ensemble = ml.Ensemble(angles, 1.0, period=2 * np.pi)
+    assert ml.diagnose(ml.fit(ensemble), ensemble).verdict == "bad"
