@@ -10,7 +10,7 @@ def failed(model, ensemble):
     return {finding.check for finding in ml.diagnose(model, ensemble).problems}
 
 
-@pytest.mark.parametrize("case", ["", "memory_", "valley_"])
+@pytest.mark.parametrize("case", ["", "memory_", pytest.param("valley_", marks=pytest.mark.slow)])
 def test_right_models_are_good(request, case):
     diagnosis = ml.diagnose(request.getfixturevalue(f"{case}model"), request.getfixturevalue(f"{case}shots"))
     assert (diagnosis.verdict, diagnosis.problems) == ("good", [])

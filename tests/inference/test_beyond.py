@@ -16,6 +16,7 @@ def bend(q):
     return q + 0.2 * q**3
 
 
+@pytest.mark.slow
 def test_two_cvs(valley_shots, valley_model):
     visited = np.concatenate(valley_shots.runs)[::7]
     assert known.rms(valley_model, visited, known.valley_energy(visited)) < 0.3

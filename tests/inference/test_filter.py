@@ -44,7 +44,12 @@ def exact_cost(run, drift, cvs, noise):
 
 @pytest.mark.parametrize(
     ("cvs", "modes", "noise"),
-    [(1, (), 0.0), (1, (EXPONENTIAL,), 0.002), (1, (OSCILLATING,), 0.0), (2, (), 0.001)],
+    [
+        (1, (), 0.0),
+        (1, (EXPONENTIAL,), 0.002),
+        (1, (OSCILLATING,), 0.0),
+        pytest.param(2, (), 0.001, marks=pytest.mark.slow),
+    ],
 )
 def test_the_likelihood_of_a_harmonic_well_is_exact(cvs, modes, noise):
     runs, frames = frames_of(cvs, noise=noise)
@@ -68,7 +73,7 @@ def test_the_likelihood_of_a_harmonic_well_is_exact(cvs, modes, noise):
         (Layout((False,), (6,)), 1),
         (Layout((True,), (6,), (EXPONENTIAL,), (5,), 5, True), 2),
         (Layout((False,), (6,), (OSCILLATING,), (5,), 5), 4),
-        (Layout((True, True), (5, 5), (), (4, 4), None, True), 2),
+        pytest.param(Layout((True, True), (5, 5), (), (4, 4), None, True), 2, marks=pytest.mark.slow),
     ],
 )
 def test_the_gradient_is_that_of_the_value(layout, stages):

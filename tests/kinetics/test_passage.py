@@ -52,6 +52,7 @@ def test_flux_and_brute_force_agree(model):
     assert (flux.method, brute.method, flux.value) == ("flux", "brute", pytest.approx(brute.value, rel=0.1))
 
 
+@pytest.mark.slow
 def test_regions_of_two_cvs(valley_model):
     end = ml.Region((1, 0.5), 0.3)
     flux, brute = (valley_model.mfpt((-1, 0.5), end, method=method, precision=0.03) for method in ("flux", "brute"))

@@ -58,6 +58,7 @@ def test_umbrella_windows_each_have_their_own_mean_force():
     assert kernel.friction().value == pytest.approx(5, rel=0.1)
 
 
+@pytest.mark.slow
 def test_two_cvs_give_a_matrix(valley_model):
     runs = valley_model.simulate([[1, 0.5]] * 4, 60_000, 0.01, step=0.001)
     np.testing.assert_allclose(ml.memory_kernel(runs, 0.1).integral[-1], valley_model.friction([1, 0.5]), atol=0.35)

@@ -39,6 +39,7 @@ def test_bad_profiles_are_refused(arguments, message):
         ml.Model.from_profiles(*arguments)
 
 
+@pytest.mark.slow
 def test_results_have_the_shape_of_the_positions(model, valley_model):
     assert isinstance(model.free_energy(0), float)
     assert model.friction(np.zeros((3, 2))).shape == model.kernel(np.zeros((3, 2))).shape == (3, 2)

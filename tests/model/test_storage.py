@@ -12,7 +12,7 @@ from .. import known
 SAMPLE = Path(__file__).parents[1] / "samples" / "model_v1.json"
 
 
-@pytest.mark.parametrize("name", ["model", "memory_model", "valley_model"])
+@pytest.mark.parametrize("name", ["model", "memory_model", pytest.param("valley_model", marks=pytest.mark.slow)])
 def test_a_saved_model_comes_back_whole(request, name, tmp_path):
     model = request.getfixturevalue(name)
     model.save(tmp_path / "model.json")

@@ -110,6 +110,7 @@ def test_a_plot_draws_the_models_numbers_on_the_given_axes(model):
     assert len(ax.collections) == 1
 
 
+@pytest.mark.slow
 def test_contours_mask_what_was_not_sampled(valley_model):
     ax = report.plot_free_energy(valley_model, Figure().subplots())
     filled = [path.vertices for path in ax.collections[0].get_paths()]
