@@ -66,7 +66,7 @@ class RecoveredNoise:
         unit = [frames.values[index - back] for back in (2, 1, 0)]
         before, here, after = (dynamics.warp(u) for u in unit) if dynamics.warp else unit
         inside = np.where(dynamics.layout.periodic, here, here.clip(0.0, 1.0))
-        away = dynamics.domain.wrap(unit[1] - frames.biases[segment, 0] + 0.5) - 0.5
+        away = dynamics.domain.shortest(unit[1] - frames.biases[segment, 0])
         pull = (frames.biases[segment, 1] * away / (dynamics.warp(unit[1], 1) if dynamics.warp else 1.0))[:, 0]
         force = -(speed**2) * (dynamics.spline("energy", inside, (1,)) + pull)
         friction, velocity = dynamics.response(inside)[:, 0, 0], (after - before)[:, 0] / (2 * tau)

@@ -12,6 +12,7 @@ from ..inference.checks import check_length, check_motion
 from ..inference.frames import Frames, unwrapped_runs
 from ..inference.innovations import Innovations
 from ..inference.marginal import innovations_of
+from ..inference.selection import SUSPICIOUS
 from ..inference.spacing import choose_stride
 from ..memory import MemoryKernel
 from ..model import Model
@@ -125,11 +126,11 @@ def diagnose(
     with serial_blas():
         known = np.array(record.noise if record else [0.0] * model.n_cvs)
         frames = Frames.of(ensemble, runs, dynamics.domain, stride, known).limited(_MOST_FRAMES)
-        seen: Innovations | None = innovations_of(dynamics, frames)
+        seen = innovations_of(dynamics, frames)
+        followed = bool(np.isfinite(seen.values).all())
         window = Window.of(ensemble, kernel)
-        if seen is None or not np.isfinite(seen.values).all():
+        if not followed:
             findings.append(Finding("Likelihood", BAD, "the model cannot follow these frames at all", remedy))
-            seen = None
         elif model.resolves_inertia:
             findings += [*innovation_findings(seen, remedy), window.finding(frames.tau, paper)]
             if model.n_cvs == 1:
@@ -137,13 +138,13 @@ def diagnose(
                 findings.append(noise.finding(paper))
             if replay := Replay.of(dynamics, frames):
                 findings += replay.findings(basins, remedy)
-            suspect = min(seen.whiteness(), seen.uniformity()) < 0.01
+            suspect = min(seen.whiteness(), seen.uniformity()) < SUSPICIOUS
             if record is None or paper or not same_data or (suspect and not record.automatic):
                 findings.append(rival_finding(model, best or _automatic_fit(model, ensemble), same_data))
             if record is not None and not paper and record.mass_source != "fitted":
                 findings.append(mass_finding(model, frames.limited(60_000)))
     findings.sort(key=lambda finding: -LEVELS.index(finding.level))
-    return Diagnosis(tuple(findings), seen, noise, replay, window, basins)
+    return Diagnosis(tuple(findings), seen if followed else None, noise, replay, window, basins)
 
 
 def _automatic_fit(model: Model, ensemble: Ensemble) -> Model:

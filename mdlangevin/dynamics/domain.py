@@ -82,9 +82,13 @@ class Domain:
         """Fold the periodic axes of points into the unit box."""
         return np.where(self.periodic, points % 1.0, points)
 
+    def shortest(self, differences: np.ndarray) -> np.ndarray:
+        """Return differences between points of the unit box at their nearest periodic image."""
+        return self.wrap(differences + 0.5) - 0.5
+
     def displacement(self, start: np.ndarray, end: np.ndarray) -> np.ndarray:
         """Return the shortest way between two positions."""
-        return (self.wrap((end - start) / self.width + 0.5) - 0.5) * self.width
+        return self.shortest((end - start) / self.width) * self.width
 
     def cell(self, points: np.ndarray) -> np.ndarray:
         """Return the flat index of the cell nearest to each point of the unit box."""

@@ -64,6 +64,6 @@ class Moments:
 def _bias_derivatives(dynamics: Dynamics, points: np.ndarray, umbrellas: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return the slope and the curvature in y of each cell's umbrella."""
     unit, (centre, spring) = dynamics.to_unit(points), umbrellas.T
-    away = dynamics.domain.wrap(unit - centre[:, None] + 0.5)[:, 0] - 0.5
+    away = dynamics.domain.shortest(unit - centre[:, None])[:, 0]
     first, second = (dynamics.warp(unit[:, 0], order) for order in (1, 2)) if dynamics.warp else (1.0, 0.0)
     return spring * away / first, spring * (1.0 - away * second / first) / first**2

@@ -15,7 +15,7 @@ from .mass import NOTABLE_CHANGE, mass_contrast
 from .scoring import FitError
 
 MARGIN = 4.0  # of the log evidence: odds of 55 to 1
-_SUSPICIOUS = 0.01  # chance, under the present model, of what the innovations show
+SUSPICIOUS = 0.01  # chance, under the present model, of what the innovations show
 _MOST_HIDDEN = 4
 _TRIAL_TOLERANCE, _TRIAL_STEPS = 0.15, 14
 _FINAL_STEPS = 30
@@ -53,9 +53,9 @@ class Selection:
             if not _sees_inertia(best) and not wishes.memory:
                 return self._overdamped(best)
         best, shaped = refine_knots(best, step), None
-        if best.innovations.uniformity() < _SUSPICIOUS:
+        if best.innovations.uniformity() < SUSPICIOUS:
             best, shaped = self._weigh_position(best)
-        if self._wants_memory(shaped or best) or (shaped or best).innovations.whiteness() < _SUSPICIOUS:
+        if self._wants_memory(shaped or best) or (shaped or best).innovations.whiteness() < SUSPICIOUS:
             plain, best = best, self._add_noise(best)
             if self._wants_memory(best):
                 markovian, best = best, self._add_memory(best)
@@ -87,7 +87,7 @@ class Selection:
 
     def _add_noise(self, best: Solution) -> Solution:
         seen = best.innovations
-        if self._wishes.noisy is not None or best.layout.noisy or seen.whiteness() > _SUSPICIOUS:
+        if self._wishes.noisy is not None or best.layout.noisy or seen.whiteness() > SUSPICIOUS:
             return best
         if (seen.autocorrelation[:2] > -2 * seen.autocorrelation_error[0]).all():  # noise makes values alternate
             return best
@@ -125,7 +125,7 @@ class Selection:
         if self._wishes.memory is not None:
             return self._wishes.memory > 0
         self.reasons["memory"] = "the innovations are white without it"
-        return best.innovations.whiteness() < _SUSPICIOUS
+        return best.innovations.whiteness() < SUSPICIOUS
 
     def _add_memory(self, best: Solution) -> Solution:
         forced, markovian, gain = self._wishes.memory, best, math.nan
@@ -158,7 +158,7 @@ class Selection:
         if wish:
             self._progress.stage("fitting a variable friction")
             return solve(shaped.problem if shaped else extensions.with_shapes(best), self._progress.step)
-        if shaped is None and (best.layout.hidden or best.innovations.uniformity() < _SUSPICIOUS):
+        if shaped is None and (best.layout.hidden or best.innovations.uniformity() < SUSPICIOUS):
             shaped = self._best_of([extensions.with_shapes(best)], "trying a variable friction")
         if shaped is None:
             self.reasons["friction"] = "the innovations are alike everywhere"
@@ -199,4 +199,4 @@ def _worthwhile(best: Solution) -> float:
 def _rings(solution: Solution) -> bool:
     """Whether correlation is left that is both real and large enough to be an oscillation."""
     seen = solution.innovations
-    return seen.whiteness() < _SUSPICIOUS and abs(seen.autocorrelation).max() > 0.04
+    return seen.whiteness() < SUSPICIOUS and abs(seen.autocorrelation).max() > 0.04

@@ -96,7 +96,7 @@ class Grid:
     def inside(self, region: Region) -> np.ndarray:
         """Return which cells lie in a region of two CVs. The cell of its centre always does."""
         domain, centre = self.dynamics.domain, np.array([region.centre])
-        away = domain.wrap(self.points - domain.to_unit(centre) + 0.5) - 0.5
+        away = domain.shortest(self.points - domain.to_unit(centre))
         inside = ((away * domain.width / region.radius) ** 2).sum(axis=1) <= 1.0
         inside[self.cell(domain.to_unit(centre)[0])] = True
         return inside & np.isfinite(self.energy)
