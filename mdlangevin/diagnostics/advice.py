@@ -7,13 +7,14 @@ import numpy as np
 
 from ..dynamics.uncertainty import STATISTICS
 from ..ensemble import Ensemble
-from ..inference.observations.frames import Frames, sample_labels
+from ..inference.observations.frames import Frames
 from ..inference.observations.preparation import Prepared
 from ..inference.options import PAPER_METHODS
 from ..inference.solution import likelihood_of
 from ..kinetics.regions import format_position
 from ..model import Model
 from ..runtime.threads import serial_blas
+from ..sampling.runs import sample_labels
 from ..shooting.outcomes import halves_of
 from .forecast import MOST_SHOTS, Forecast, forecast
 

@@ -7,9 +7,9 @@ from ..dynamics.inertia import relaxes_between_frames
 from ..ensemble import Ensemble
 from ..inference.fitting import unstated_bias
 from ..inference.mass.plan import log_mass
-from ..inference.observations.frames import sample_labels, unwrapped_runs
 from ..model import Model
 from ..model.summary import barriers, diffusion_text
+from ..sampling.runs import sample_labels, unwrapped_runs
 from ..shooting.outcomes import outcomes
 from .findings import BAD, DOUBTFUL, GOOD, NOT_CHECKED, Finding
 

@@ -14,8 +14,6 @@ from ..ensemble import Ensemble
 from ..errors import InputError, MdlangevinWarning
 from ..inference import fit
 from ..inference.fitting import FitOptions
-from ..inference.observations.checks import check_motion
-from ..inference.observations.frames import unwrapped_runs
 from ..inference.observations.spacing import coarse_strides, fine_stride
 from ..inference.options import METHODS, Method
 from ..kinetics.regions import Place, centre_of, format_position
@@ -23,6 +21,8 @@ from ..model import Model
 from ..model.summary import in_columns
 from ..runtime.progress import Progress, stage, step
 from ..runtime.workers import distributed_map
+from ..sampling.checks import check_motion
+from ..sampling.runs import unwrapped_runs
 from .findings import Verdict
 from .verdict import diagnose
 from .window import Window

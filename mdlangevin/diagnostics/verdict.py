@@ -11,7 +11,6 @@ from ..errors import InputError, MdlangevinWarning
 from ..inference import fit
 from ..inference.choice.consensus import MODELS
 from ..inference.innovations import SUSPICIOUS, Innovations
-from ..inference.observations.checks import check_length, check_motion
 from ..inference.observations.preparation import Prepared
 from ..inference.options import PAPER_METHODS
 from ..inference.reweighting import Reweighted, reweighted
@@ -21,6 +20,7 @@ from ..model import Model
 from ..model.summary import html_table
 from ..runtime import progress
 from ..runtime.threads import serial_blas
+from ..sampling.checks import check_length, check_motion
 from .estimates import agreement_finding, default_fit_finding, mass_finding, reweighting_finding
 from .findings import BAD, DOUBTFUL, GOOD, NOT_CHECKED, Finding, Verdict, worst
 from .outcomes import outcome_findings

@@ -7,9 +7,9 @@ import numpy as np
 
 from ..ensemble import Ensemble
 from ..errors import InputError, InputWarning
-from ..inference.observations.frames import unwrapped_runs
 from ..memory import MemoryKernel, memory_kernel
 from ..memory.correlation import velocity_autocorrelation, velocity_frames
+from ..sampling.runs import unwrapped_runs
 from .findings import DOUBTFUL, GOOD, NOT_CHECKED, Finding
 
 _SPIKE_FRAMES = 3.5  # finite differences spread an instantaneous friction over this many

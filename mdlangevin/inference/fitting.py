@@ -13,13 +13,13 @@ from ..model import FitRecord, Model
 from ..model.record import Estimator
 from ..runtime.progress import Progress, stage
 from ..runtime.threads import serial_blas
+from ..sampling.checks import check_length, check_motion
 from .choice.aimless import allow_for_chains
 from .choice.default import Choice, choose_model
 from .choice.lags import fit_overdamped
 from .choice.reasons import describe
 from .corrected.iteration import fit_paper
 from .mass.plan import Mass, borrowed_mass, plan_mass
-from .observations.checks import check_length, check_motion
 from .observations.preparation import Prepared
 from .observations.spacing import NO_INERTIA, carry_over
 from .options import PAPER_METHODS, Friction, Memory, Method, Noise, Options

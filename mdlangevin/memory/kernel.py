@@ -14,10 +14,10 @@ from numpy.typing import ArrayLike
 from ..dynamics import Domain, Estimate
 from ..ensemble import Ensemble, RecordedBias
 from ..errors import InputError, positive, warn, whole
-from ..inference.observations.checks import check_motion
-from ..inference.observations.frames import sample_labels, unwrapped_runs
 from ..model.summary import aligned
 from ..runtime.threads import serial_blas
+from ..sampling.checks import check_motion
+from ..sampling.runs import sample_labels, unwrapped_runs
 from .correlation import central_share, velocity_frames
 from .stationary import Source, stationary_stretches
 from .sums import Stretch, jackknife_sums

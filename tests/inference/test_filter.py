@@ -8,7 +8,8 @@ import mdlangevin as ml
 from mdlangevin.dynamics import EXPONENTIAL, OSCILLATING, Domain, Dynamics, Layout
 from mdlangevin.dynamics.splines import centres, lattice
 from mdlangevin.inference.marginal.likelihood import MarginalLikelihood
-from mdlangevin.inference.observations.frames import Frames, unwrapped_runs
+from mdlangevin.inference.observations.frames import Frames
+from mdlangevin.sampling.runs import unwrapped_runs
 
 TAU = 0.05
 

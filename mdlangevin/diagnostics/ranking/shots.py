@@ -7,8 +7,8 @@ import numpy as np
 from ...ensemble import Ensemble, TopologyMass
 from ...errors import InputError
 from ...inference.observations.chains import blocked, in_chains
-from ...inference.observations.frames import sample_labels, unwrapped_runs
 from ...model import Model
+from ...sampling.runs import sample_labels, unwrapped_runs
 from ...shooting.outcomes import UNCOMMITTED, A, B, around, halves_of, outcomes
 
 

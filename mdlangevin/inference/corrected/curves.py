@@ -8,8 +8,9 @@ from numpy.typing import ArrayLike
 from ...ensemble import Ensemble
 from ...errors import InputError, positive
 from ...model import Model
-from ..observations.checks import check_length, check_motion
-from ..observations.frames import Frames, unwrapped_runs
+from ...sampling.checks import check_length, check_motion
+from ...sampling.runs import unwrapped_runs
+from ..observations.frames import Frames
 from .likelihood import PaperLikelihood
 from .moments import Moments
 

@@ -7,10 +7,11 @@ from numpy.typing import ArrayLike
 
 from ...dynamics import Domain
 from ...ensemble import Ensemble
+from ...sampling.checks import rounding_steps
+from ...sampling.runs import sample_labels, unwrapped_runs
 from . import spacing
 from .chains import in_chains
-from .checks import rounding_steps
-from .frames import Frames, sample_labels, unwrapped_runs
+from .frames import Frames
 
 _NEGLIGIBLE_STEP = 1e-3  # of a typical second difference
 

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from ...dynamics.layout import MAX_CVS
-from ...ensemble import Ensemble
-from ...errors import InputError
+from ..dynamics.layout import MAX_CVS
+from ..ensemble import Ensemble
+from ..errors import InputError
 
 MIN_FRAMES = 50
 
