@@ -22,9 +22,11 @@ if TYPE_CHECKING:
         RadiusOfGyration as RadiusOfGyration,
     )
     from .diagnostics import (
+        Comparison as Comparison,
         Diagnosis as Diagnosis,
         Ranking as Ranking,
         Scan as Scan,
+        compare as compare,
         diagnose as diagnose,
         rank as rank,
         scan as scan,
@@ -46,7 +48,12 @@ if TYPE_CHECKING:
     from .inference import fit as fit
     from .io import load_universe as load_universe, read as read, read_index as read_index, read_windows as read_windows
     from .kinetics import Passage as Passage, Region as Region
-    from .memory import MemoryKernel as MemoryKernel, memory_kernel as memory_kernel
+    from .memory import (
+        MemoryKernel as MemoryKernel,
+        MemoryMode as MemoryMode,
+        MemoryModes as MemoryModes,
+        memory_kernel as memory_kernel,
+    )
     from .model import Estimate as Estimate, Model as Model, load_model as load_model
     from .report import Study as Study, write_report as write_report
     from .shooting import ShootingAnalysis as ShootingAnalysis
@@ -68,9 +75,9 @@ _PUBLIC = {
     "shooting": ("ShootingAnalysis",),
     "model": ("Model", "Estimate", "load_model"),
     "inference": ("fit",),
-    "memory": ("memory_kernel", "MemoryKernel"),
+    "memory": ("memory_kernel", "MemoryKernel", "MemoryMode", "MemoryModes"),
     "kinetics": ("Region", "Passage"),
-    "diagnostics": ("diagnose", "Diagnosis", "scan", "Scan", "rank", "Ranking"),
+    "diagnostics": ("diagnose", "Diagnosis", "scan", "Scan", "rank", "Ranking", "compare", "Comparison"),
     "report": ("write_report", "Study"),
     "campaign": ("shoot",),
 }

@@ -7,7 +7,7 @@ from functools import cache
 
 import numpy as np
 
-from .diagnostics import Ranking, Scan, rank, scan
+from .diagnostics import Comparison, Ranking, Scan, compare, rank, scan
 from .ensemble import Ensemble
 from .inference import fit
 from .model import Model
@@ -45,3 +45,23 @@ def ranking() -> Ranking:
     runs = np.array(shots().runs)
     noise = np.random.default_rng(0).normal(size=runs.shape)
     return rank(Ensemble(np.dstack([runs, noise]), shots().dt, names=["q", "noise"]), shots().basins, progress=False)
+
+
+@cache
+def long_run() -> Ensemble:
+    """Return 4 ns at equilibrium in F = 3 (q^2 - 1)^2 kT, with the kernel 25 exp(-t / 0.2) and a mass of 1."""
+    grid = np.linspace(-1.9, 1.9, 191)
+    model = Model.from_profiles(grid, 3 * (grid**2 - 1) ** 2, friction=0, mass=1, memory=[(25.0, 0.2)])
+    return model.simulate([-1.0], 200_000, 0.02, step=0.002)
+
+
+@cache
+def volterra_model() -> Model:
+    """Return the model from the histogram, the mass and the kernel of `long_run`."""
+    return fit(long_run(), method="volterra", progress=False)
+
+
+@cache
+def comparison() -> Comparison:
+    """Return `volterra_model` beside `long_run`."""
+    return compare(volterra_model(), long_run(), -1.0, 1.0)

@@ -8,7 +8,7 @@ from ..errors import InputError
 from .flags import add_cvs, add_ends, add_inputs, add_model_file, add_model_options, add_units, number_or_word
 from .shoot import add_campaign_flags
 
-_METHODS = "auto", "marginal", "overdamped", "corrected", "uncorrected"
+_METHODS = "auto", "marginal", "overdamped", "corrected", "uncorrected", "volterra"
 
 
 class _Parser(argparse.ArgumentParser):
@@ -53,9 +53,17 @@ def build_parser() -> argparse.ArgumentParser:
     group = add_model_options(fit)
     group.add_argument("--tau", type=float, metavar="PS", help="spacing of the frames to fit (default: chosen)")
     group.add_argument(
-        "--method", choices=_METHODS, default="auto", help="auto: marginal, or overdamped for coarse frames"
+        "--method",
+        choices=_METHODS,
+        default="auto",
+        help="auto: marginal, or overdamped for coarse frames; volterra: for long runs",,
     )
-    group.add_argument("--equilibrium", nargs="+", metavar="FILE", help="CV files of equilibrium runs, for the kernel")
+    group.add_argument(
+        "--equilibrium",
+        nargs="+",
+        metavar="FILE",
+        help="CV files of equilibrium runs, for the kernel and the comparison",
+    )
     add_units(fit)
     add_inputs(fit)
 

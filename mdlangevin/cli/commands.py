@@ -16,12 +16,13 @@ from ..kinetics import Region
 from ..kinetics.regions import centre_of, format_position
 from ..memory import MemoryKernel, memory_kernel
 from ..model import Model, load_model
-from ..model.summary import aligned, passage_rows, title
+from ..model.summary import passage_rows, title
 from ..report import output, tables
 from ..report.data_rows import ensemble_rows
 from ..report.study import Study
 from ..runtime.files import write_text
 from ..runtime.progress import Progress
+from ..runtime.text import aligned
 from ..units import thermal_energy_in
 from .inputs import check_outputs, load_checked, single, text_options
 
@@ -33,7 +34,7 @@ def demo(options: Namespace) -> None:
     shots, bound = (read(data.path(f"{options.masses}_{kind}")) for kind in ("shots", "bound"))
     shots = shots.within(0.0, data.HALF_BOX)
     reference = np.loadtxt(data.path("reference_profile"))
-    _report(options, inference.fit(shots), shots, memory_kernel(bound, t_max=2.0), reference)
+    _report(options, inference.fit(shots), shots, bound, memory_kernel(bound, t_max=2.0), reference)
 
 
 def shoot(options: Namespace) -> None:
@@ -65,10 +66,13 @@ def fit(options: Namespace) -> None:
     """Fit and report."""
     ensemble = load_checked(options, _files(options, output.STUDY_FILES))
     thermal_energy_in(options.energy_unit, ensemble.temperature)
-    given = memory_kernel(read(options.equilibrium, **text_options(options))) if options.equilibrium else None
-    if given is not None and given.values.ndim != 2 * ensemble.n_cvs - 1:
+    runs = read(options.equilibrium, **text_options(options)) if options.equilibrium else None
+    if runs and runs.n_cvs != ensemble.n_cvs:
         raise InputError(f"{options.equilibrium[0]}: it has another number of CVs than {ensemble.source}")
-    _report(options, inference.fit(ensemble, options.tau, options.method, **_model_options(options)), ensemble, given)
+    given = memory_kernel(runs) if runs else None
+    _report(
+        options, inference.fit(ensemble, options.tau, options.method, **_model_options(options)), ensemble, runs, given
+    )
 
 
 def kernel(options: Namespace) -> None:
@@ -159,6 +163,7 @@ def _report(
     options: Namespace,
     model: Model,
     ensemble: Ensemble,
+    equilibrium: Ensemble | None,
     kernel: MemoryKernel | None,
     reference: np.ndarray | None = None,
 ) -> None:
@@ -167,6 +172,7 @@ def _report(
             model,
             ensemble,
             kernel=kernel,
+            equilibrium=equilibrium,
             reference=reference,
             energy_unit=options.energy_unit,
             degrees=options.degrees,

@@ -1,8 +1,23 @@
 """Whether to trust a model: tests against the data, the verdict, the scan over tau, and the ranking of CVs."""
 
+from .equilibrium.comparison import Comparison, Curves, compare
 from .findings import Finding
 from .ranking import Candidate, Order, Ranking, rank
 from .tau_scan import Scan, ScanRow, scan
 from .verdict import Diagnosis, diagnose
 
-__all__ = ["Candidate", "Diagnosis", "Finding", "Order", "Ranking", "Scan", "ScanRow", "diagnose", "rank", "scan"]
+__all__ = [
+    "Candidate",
+    "Comparison",
+    "Curves",
+    "Diagnosis",
+    "Finding",
+    "Order",
+    "Ranking",
+    "Scan",
+    "ScanRow",
+    "compare",
+    "diagnose",
+    "rank",
+    "scan",
+]

@@ -21,6 +21,8 @@ from ..model.summary import html_table
 from ..runtime import progress
 from ..runtime.threads import serial_blas
 from ..sampling.checks import check_length, check_motion
+from .equilibrium.comparison import Comparison, compare, counted_finding
+from .equilibrium.kernels import kernel_finding
 from .estimates import agreement_finding, default_fit_finding, mass_finding, reweighting_finding
 from .findings import BAD, DOUBTFUL, GOOD, NOT_CHECKED, Finding, Verdict, worst
 from .outcomes import outcome_findings
@@ -125,7 +127,12 @@ class Diagnosis:
 
 
 def diagnose(
-    model: Model, ensemble: Ensemble, *, kernel: MemoryKernel | None = None, best: Model | None = None
+    model: Model,
+    ensemble: Ensemble,
+    *,
+    kernel: MemoryKernel | None = None,
+    best: Model | None = None,
+    comparison: Comparison | None = None,
 ) -> Diagnosis:
     """Check a model against an ensemble: the one it was fitted to, or new runs of the same system.
 
@@ -135,9 +142,11 @@ def diagnose(
     ensemble : Ensemble
         The fit's own ensemble takes the bias that was given to the fit.
     kernel : MemoryKernel, optional
-        For the window for tau, such as that of an equilibrium run. By default the ensemble's.
+        For the window for tau and to check the model's, such as that of an equilibrium run. By default the ensemble's.
     best : Model, optional
         The automatic fit of the ensemble, if it is at hand. It is otherwise made where the verdict needs it.
+    comparison : Comparison, optional
+        Of the model with equilibrium runs, to check its passage time. A "volterra" fit gets that with its own runs.
 
     Returns
     -------
@@ -164,7 +173,11 @@ def diagnose(
     with serial_blas(), progress.Progress():
         progress.stage("checking the model")
         found = _overdamped(model, data, stride) if model.overdamped else _inertial(model, data, stride, kernel, best)
-    findings = sorted([*premises, *found.findings], key=lambda finding: _ORDER.index(finding.level))
+        own = record is not None and record.method == "volterra" and record.digest == ensemble.digest()
+        comparison = comparison or (compare(model, ensemble) if own else None)
+        counted = counted_finding(comparison, own and model.states is not None) if comparison else None
+        beside = filter(None, [kernel_finding(model, found.window.kernel), counted])
+    findings = sorted([*premises, *found.findings, *beside], key=lambda finding: _ORDER.index(finding.level))
     return replace(found, findings=tuple(findings))
 
 
@@ -186,10 +199,11 @@ def _inertial(model: Model, data: Prepared, stride: int, kernel: MemoryKernel | 
         return Diagnosis((), seen, None, None, window, basins)
 
     # Errors that are only statistical rest on the model being exact. Those of a consensus do not.
-    exact = not any(other.part == MODELS for other in model.posterior.alternatives)
+    consensus = any(other.part == MODELS for other in model.posterior.alternatives)
+    exact = not consensus and not (record and record.method == "volterra")  # which uses no likelihood
     replay = _replay(model, data, max(1, min(data.fine_stride // 6, stride)), stride)
     detail = [*innovation_findings(seen, remedy), velocity_finding(replay, remedy)]
-    findings = detail if exact else [*map(as_fast_detail, detail), agreement_finding(model)]
+    findings = detail if exact else [*map(as_fast_detail, detail), *[agreement_finding(model)] * consensus]
     findings += [*outcome_findings(dynamics, replay, bool(data.chained.any())), window.finding(frames.tau, paper)]
     noise, profile = None, None
     if model.n_cvs == 1:

@@ -34,7 +34,7 @@ class Window:
             try:
                 with warnings.catch_warnings(action="ignore", category=InputWarning):
                     kernel = memory_kernel(ensemble)
-            except InputError:  # the runs are too short for one, which leaves the lower end open
+            except InputError:  # the runs are too short or too coarse for one, which leaves the lower end open
                 kernel = None
         runs = unwrapped_runs(ensemble)
         lags = min(int(10 * velocity_frames(runs)) + 3, max(map(len, runs)) - 1, 5000)
@@ -49,7 +49,7 @@ class Window:
         memory = (
             f"the kernel decays in {self.lower:.2g} ps" if self.lower else "the kernel decays within about three frames"
         )
-        memory = memory if self.kernel else "the runs are too short for a kernel"
+        memory = memory if self.kernel else "the runs are too short or too coarse for a kernel"
         return f"{memory} and the velocity decorrelates in {self.upper:.2g} ps"
 
     def finding(self, tau: float, binding: bool) -> Finding:

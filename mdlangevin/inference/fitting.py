@@ -25,6 +25,7 @@ from .observations.spacing import NO_INERTIA, carry_over
 from .options import PAPER_METHODS, Friction, Memory, Method, Noise, Options
 from .problem import Problem, first_guess
 from .scoring import FitError
+from .volterra import fit_volterra
 
 
 class FitOptions(TypedDict, total=False):
@@ -63,8 +64,9 @@ def fit(
     tau : float, optional
         Spacing of the frames to fit, in ps: a multiple of the ensemble's. By default the marginal likelihood
         chooses it, and the paper's estimators use every frame.
-    method : {"auto", "marginal", "overdamped", "corrected", "uncorrected"}
-        "auto" is the marginal likelihood, or its overdamped limit. The last two are the paper's, for one CV.
+    method : {"auto", "marginal", "overdamped", "corrected", "uncorrected", "volterra"}
+        "auto" is the marginal likelihood, or its overdamped limit. The next two are the paper's, for one CV.
+        "volterra" takes long unbiased runs of one CV: their histogram, their mass and modes fitted to their kernel.
     friction : {"auto", "constant", "variable"}
     memory : "auto" or int
         Number of hidden variables; 0 is Markovian. A fixed number leaves only the statistical part of the errors.
@@ -140,10 +142,10 @@ def fit(
 
 
 def _record(data: Prepared, found: Choice, method: Method, automatic: bool) -> FitRecord:
-    ensemble, paper = data.ensemble, method in PAPER_METHODS
-    steps, chained = data.steps * (not paper), int(data.chained.sum())
+    ensemble, paper, volterra = data.ensemble, method in PAPER_METHODS, method == "volterra"
+    steps, chained = data.steps * (not paper and not volterra), int(data.chained.sum())
     return FitRecord(
-        method=cast(Estimator, method) if paper else "overdamped" if found.lags else "marginal",
+        method=cast(Estimator, method) if paper or volterra else "overdamped" if found.lags else "marginal",
         tau=found.frames.tau,
         dt=ensemble.dt,
         source=ensemble.source,
@@ -176,6 +178,8 @@ def _estimate(data: Prepared, method: Method, mass: Mass, options: Options) -> C
     """Return the fit of one method. "auto" does not wait for the filter where the frames are plainly diffusive."""
     if method in PAPER_METHODS:
         return _paper(data, mass, options, method == "corrected")
+    if method == "volterra":
+        return fit_volterra(data, mass, options)
     if method == "marginal" or options.memory:
         return _marginal(data, mass, options)
     if method == "auto" and abs(carry_over(data.fine_frames(options.stride))) > NO_INERTIA:

@@ -14,7 +14,7 @@ Memory = int | Literal["auto"]
 Noise = float | Literal["auto", "fit"]
 
 METHODS = get_args(Method)
-PAPER_METHODS = METHODS[3:]
+PAPER_METHODS = "corrected", "uncorrected"
 _FRICTIONS = {"auto": None, "constant": False, "variable": True}
 
 
@@ -41,6 +41,10 @@ class Options:
             raise InputError(f'the {method} estimator handles one CV without memory; use method="marginal"')
         if method in PAPER_METHODS and any(isinstance(bias, RecordedBias) for bias in ensemble.bias or ()):
             raise InputError(f'the {method} estimator takes no bias but static umbrellas; use method="marginal"')
+        if method == "volterra" and (ensemble.n_cvs > 1 or friction == "variable" or noise not in ("auto", 0)):
+            raise InputError(
+                'method="volterra" fits one CV, with one kernel for all positions and no observation noise'
+            )
         if method == "overdamped" and hidden:
             raise InputError("the overdamped model has no memory; it takes a lag at which none is left")
         if noise not in ("auto", "fit", 0):

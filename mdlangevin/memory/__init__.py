@@ -1,5 +1,6 @@
-"""The memory kernel straight from the data, by inverting the Volterra equation."""
+"""The memory kernel straight from the data, by inverting the Volterra equation, and its modes."""
 
 from .kernel import MemoryKernel, memory_kernel
+from .modes import MemoryMode, MemoryModes
 
-__all__ = ["MemoryKernel", "memory_kernel"]
+__all__ = ["MemoryKernel", "MemoryMode", "MemoryModes", "memory_kernel"]

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 from scipy import fft
 
 _BATCH = 1 << 18  # frames transformed at once
@@ -20,11 +21,21 @@ def correlation_sums(
     batches = np.cumsum(lengths + lags) // _BATCH
     for batch in np.unique(batches):
         chosen = np.flatnonzero(batches == batch).tolist()
-        size = fft.next_fast_len(int((lengths[chosen] + lags).sum()), real=True)
-        left, right = (fft.rfft(_spaced([runs[i] for i in chosen], lags).T, size) for runs in (later, earlier))
-        for row, spectrum in enumerate(left):
-            sums[:, row] += fft.irfft(spectrum * right.conj(), size)[:, :lags].T
+        left, right = (_spaced([runs[i] for i in chosen], lags) for runs in (later, earlier))
+        sums += lagged_sums(left, right, lags)
     return sums, np.maximum(lengths - np.arange(lags)[:, None], 0).sum(axis=1)
+
+
+def lagged_sums(later: np.ndarray, earlier: np.ndarray, lags: int) -> np.ndarray:
+    """Return the sums over t of ``later[t + lag, a] * earlier[t, b]``, (lags, a, b), by transforms of short blocks."""
+    size = fft.next_fast_len(min(max(6 * lags, 512), len(earlier) + lags), real=True)
+    step = size - lags + 1
+    blocks = -(-len(earlier) // step)
+    left, right = np.zeros((later.shape[1], blocks * step + lags - 1)), np.zeros((earlier.shape[1], blocks * step))
+    left[:, : len(later)], right[:, : len(earlier)] = later[: left.shape[1]].T, earlier.T
+    ahead = fft.rfft(sliding_window_view(left, size, axis=1)[:, ::step])
+    behind = fft.rfft(right.reshape(len(right), blocks, step), size).conj()
+    return fft.irfft(np.einsum("anf,bnf->fab", ahead, behind), size, axis=0)[:lags]
 
 
 def velocity_autocorrelation(runs: Sequence[np.ndarray] | np.ndarray, lags: int) -> np.ndarray:
@@ -40,20 +51,6 @@ def velocity_frames(runs: Sequence[np.ndarray] | np.ndarray) -> float:
     steps = [np.diff(run[:100_000], axis=0) for run in runs[:300]]
     bends = np.sum([(np.diff(step, axis=0) ** 2).sum(axis=0) for step in steps], axis=0)
     return float(np.sqrt(np.sum([(step**2).sum(axis=0) for step in steps], axis=0) / (bends + 1e-300)).max())
-
-
-def central_share(runs: Sequence[np.ndarray]) -> np.ndarray:
-    """Return the covariance of the central-difference velocity over that of the forward one, (cvs, cvs).
-
-    It is the identity for frames that resolve the motion fully.
-    """
-    central, forward = np.zeros((2, runs[0].shape[1], runs[0].shape[1]))
-    for run in runs:
-        steps = np.diff(run, axis=0)
-        mean = (steps[1:] + steps[:-1]) / 2
-        central += mean.T @ mean
-        forward += (steps[1:].T @ steps[1:] + steps[:-1].T @ steps[:-1]) / 2
-    return central @ np.linalg.pinv(forward)
 
 
 def _spaced(runs: list[np.ndarray], gap: int) -> np.ndarray:

@@ -5,36 +5,49 @@ In equilibrium the acceleration minus its mean at that position, r, obeys
 Monmarché), v is replaced by its products with a few hat functions of the position, which makes it a matrix equation.
 """
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, field
 from typing import get_args
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy.ndimage import uniform_filter1d
 
 from ..dynamics import Domain, Estimate
+from ..dynamics.layout import MAX_HIDDEN
+from ..dynamics.uncertainty import STATISTICS
 from ..ensemble import Ensemble, RecordedBias
 from ..errors import InputError, positive, warn, whole
-from ..model.summary import aligned
+from ..runtime.text import aligned
 from ..runtime.threads import serial_blas
 from ..sampling.checks import check_motion
 from ..sampling.runs import sample_labels, unwrapped_runs
-from .correlation import central_share, velocity_frames
+from .correlation import velocity_frames
+from .hats import Hats
+from .mode_fit import ModeFit, fit_modes
+from .modes import MemoryModes
 from .stationary import Source, stationary_stretches
-from .sums import Stretch, jackknife_sums
+from .sums import GROUPS, Stretch, jackknife_sums
 from .volterra import at_frames, invert
+
+SPACING = "frame spacing"
+"""A part of the error."""
 
 MAX_TIMES = 20_000
 SOURCES = get_args(Source)
 _DEFAULT_TIMES = 400
-_TOO_COARSE = 0.15
+_FEWEST_FRAMES, _SHORTEST_RUN = 100, 12
+_NO_INERTIA, _COARSE, _FINE = 0.1, 0.3, 0.85  # correlations of successive displacements
+_LARGE_CHANGE, _SMALL_CHANGE = 0.25, 0.1  # of the integral, at twice the spacing
 
 
 @dataclass(frozen=True, eq=False)
 class MemoryKernel:
-    """A memory kernel and its running integral, with standard errors that allow for the frame spacing too.
+    """A memory kernel and its running integral, with standard errors.
 
     The arrays are (times,) for one CV, (times, positions) if the kernel depends on position, and (times, 2, 2) for
-    two CVs. An instantaneous friction shows as a spike over the first two frames.
+    two CVs. An instantaneous friction shows as a spike over the first two frames. The errors join the
+    statistical one, by jackknife, and the change that dropping every second frame makes.
 
     Attributes
     ----------
@@ -49,7 +62,18 @@ class MemoryKernel:
     source : str
         Which stretches of the data were used.
     caution : str
-        Empty, unless those are the ends of shots, which need not be at equilibrium.
+        Empty, unless the frames are coarse, or the stretches are the ends of shots that are measurably still cooling.
+    thinning : ndarray or None
+        The running integral from every second frame, minus `integral`.
+    deviations : ndarray or None
+        Changes of `integral`, along a leading axis, that add in squares to its statistical error.
+    places : ndarray or None
+        Positions, (n, cvs), that are spread as the frames were: where the kernel was measured.
+    stiffness : float
+        For one CV, the mean square of the mean force over that of the velocity, in 1/ps^2: the squared angular
+        frequency of the wells, as the frames show it.
+    at_equilibrium : bool
+        Whether the stretches are whole runs or nearly so, and not the ends of shots.
 
     Examples
     --------
@@ -68,6 +92,11 @@ class MemoryKernel:
     positions: np.ndarray | None
     source: str
     caution: str = ""
+    thinning: np.ndarray | None = field(default=None, kw_only=True)
+    deviations: np.ndarray | None = field(default=None, kw_only=True)
+    places: np.ndarray | None = field(default=None, kw_only=True)
+    stiffness: float = field(default=0.0, kw_only=True)
+    at_equilibrium: bool = field(default=True, kw_only=True)
 
     def curves(self) -> list[tuple[str, tuple[int, ...]]]:
         """Return a label and the index after the time axis for each curve.
@@ -109,8 +138,42 @@ class MemoryKernel:
         >>> round(kernel.friction().value)
         5
         """
-        tail: tuple[slice | int, ...] = (slice(3 * len(self.time) // 4, None), *index)
-        return Estimate(float(self.integral[tail].mean()), float(self.integral_error[tail].mean()), "1/ps")
+        tail: tuple[slice | int, ...] = (late_times(len(self.time)), *index)
+        value = float(self.integral[tail].mean())
+        if self.thinning is None or self.deviations is None:
+            return Estimate(value, float(self.integral_error[tail].mean()), "1/ps")
+        parts = {
+            STATISTICS: float(np.linalg.norm([each[tail].mean() for each in self.deviations])),
+            SPACING: float(abs(self.thinning[tail].mean())),
+        }
+        return Estimate(value, math.hypot(*parts.values()), "1/ps", parts=parts)
+
+    def modes(self, index: tuple[int, ...] = (), *, hidden: int | None = None) -> MemoryModes:
+        """Fit one curve by an instantaneous friction and by exponential and oscillating modes.
+
+        The fit allows for what finite differences do to a kernel, so at coarse frames the modes lie above the curve.
+
+        Parameters
+        ----------
+        index : tuple of int
+            That of the curve, from `curves`. A kernel of two CVs is not supported.
+        hidden : int, optional
+            Number of hidden variables, up to 6; an oscillating mode takes two. By default the data choose it.
+
+        Returns
+        -------
+        MemoryModes
+            Each mode has an amplitude in 1/ps^2, a time in ps and a frequency in rad/ps, with errors.
+
+        Examples
+        --------
+        >>> import mdlangevin as ml
+        >>> from mdlangevin import examples
+        >>> modes = ml.memory_kernel(examples.long_run(), t_max=2.0).modes()
+        >>> [(mode.kind, round(mode.time.value, 1)) for mode in modes], round(modes.friction.value)
+        ([('exponential', 0.2)], 5)
+        """
+        return mode_fit(self, index, hidden).modes(caution=self.caution)
 
     @property
     def decay_time(self) -> float:
@@ -137,10 +200,11 @@ class MemoryKernel:
         """
         rows = []
         for label, index in self.curves():
-            found, late = self.friction(index), np.moveaxis(self.integral, 0, -1)[index][len(self.time) // 2 :]
+            found, late = self.friction(index), curve(self.integral, index)[len(self.time) // 2 :]
             swings = np.ptp(late) > max(0.5 * abs(found.value), 4 * found.error)
             remark = " (only a rough guide)" if self.caution else " (it has not levelled off)" * bool(swings)
-            rows.append((f"Integral {label}".rstrip(), f"{found}{remark}"))
+            span = f"at {self.time[late_times(len(self.time))][0]:.3g} to {self.time[-1]:.3g} ps"
+            rows.append((f"Integral {label}".rstrip(), f"{found} {span}{remark}"))
         return [*rows, ("Decay time", f"{self.decay_time:.3g} ps"), *[("Caution", self.caution)] * bool(self.caution)]
 
     def summary(self) -> str:
@@ -164,6 +228,36 @@ class MemoryKernel:
         return self.summary()
 
 
+def curve(array: np.ndarray, index: tuple[int, ...]) -> np.ndarray:
+    """Return one of the `MemoryKernel.curves` from an array whose first axis is the time."""
+    return np.moveaxis(array, 0, -1)[index]
+
+
+def late_times(count: int) -> slice:
+    """Return the last quarter of a kernel's times, over which its integral is averaged."""
+    return slice(3 * count // 4, None)
+
+
+def mode_fit(kernel: MemoryKernel, index: tuple[int, ...] = (), hidden: int | None = None) -> ModeFit:
+    """Return the fit behind `MemoryKernel.modes`."""
+    if kernel.values.ndim == 3:
+        raise InputError("modes can be fitted to the kernel of one CV only")
+    if index not in (known := [each for _, each in kernel.curves()]):
+        raise InputError(f"the kernel has the curves {', '.join(map(str, known))}; choose one of them, not {index}")
+    hidden = None if hidden is None else whole(hidden, "the number of hidden variables", 0, MAX_HIDDEN)
+    if len(kernel.time) < (fewest := 5 + 3 * (hidden or 0)):
+        raise InputError(f"a kernel of {len(kernel.time)} times is too short for this fit, which needs {fewest}")
+    integral, error = curve(kernel.integral, index), curve(kernel.integral_error, index)
+    if not np.median(integral) > 0:
+        raise InputError("the kernel's integral is not positive, so no modes fit it; take a shorter t_max or more data")
+    deviations = (
+        error[None] if kernel.deviations is None else np.array([curve(each, index) for each in kernel.deviations])
+    )
+    thinning = 0 * integral if kernel.thinning is None else curve(kernel.thinning, index)
+    with serial_blas():
+        return fit_modes(integral, deviations, thinning, kernel.stiffness, float(kernel.time[1]), hidden)
+
+
 def memory_kernel(
     ensemble: Ensemble, t_max: float | None = None, *, positions: int | ArrayLike | None = None, source: Source = "auto"
 ) -> MemoryKernel:
@@ -184,6 +278,16 @@ def memory_kernel(
     -------
     MemoryKernel
         The kernel in 1/ps^2 and its running integral in 1/ps, against the time in ps.
+
+    Raises
+    ------
+    InputError
+        If the runs are too short, or their frames too far apart to show the velocity.
+
+    Warns
+    -----
+    InputWarning
+        If the kernel still depends much on the frame spacing.
 
     References
     ----------
@@ -210,66 +314,105 @@ def memory_kernel(
         raise InputError(f"{ensemble.source}: runs under a recorded bias are not at equilibrium, as a kernel needs")
     ensemble = ensemble if len(steady) == len(ensemble) else ensemble.select(steady)
     runs, dt = unwrapped_runs(ensemble), ensemble.dt
-    stretches, words, caution = stationary_stretches(runs, ensemble.periods, dt, source)
-    stretches = [(index, first) for index, first in stretches if len(runs[index]) - first >= 8]
-    if sum(len(runs[index]) - first for index, first in stretches) < 100:
-        raise InputError(f"{ensemble.source}: too few frames for a memory kernel in {words}")
-    series = [runs[index][first:] for index, first in stretches]
-    times = _number_of_times(series, t_max, ensemble)
-    domain = Domain.around(series, ensemble.periods)
-    nodes = None if positions is None else _nodes(positions, series, domain)
+    chosen = stationary_stretches(runs, ensemble.periods, dt, source)
     labels, biases = sample_labels(ensemble, runs), ensemble.bias or [None] * len(runs)
-    parts = [Stretch(run, labels[index], biases[index]) for run, (index, _) in zip(series, stretches, strict=True)]
+    parts = [Stretch(runs[index][first:], labels[index], biases[index]) for index, first in chosen.starts]
+    series = [part.positions for part in parts if len(part.positions) >= _SHORTEST_RUN]
+    if (count := sum(map(len, series))) < _FEWEST_FRAMES:
+        raise InputError(
+            f"{ensemble.source}: the runs are too short for a memory kernel: it needs {_FEWEST_FRAMES} frames in "
+            f"stretches of {_SHORTEST_RUN} or more, and there are {count} in {chosen.words}"
+        )
+    memory = velocity_frames(series)
+    if (carried := 1 - 0.5 / memory**2) < _NO_INERTIA:
+        raise InputError(f"{ensemble.source}: {_too_coarse(dt, carried, 0.0)}")
+    times = _number_of_times(series, memory, t_max, ensemble)
+    domain = Domain.around(series, ensemble.periods)
+    hats = None if positions is None else Hats(positions, domain)
     with serial_blas():
-        samples = jackknife_sums(parts, domain, lambda run: _hats(run, nodes, domain), dt, times + 2)
-        midpoints = invert(samples[:, :, : domain.cvs], samples[:, :-1, domain.cvs :], dt)
-    if nodes is None and domain.cvs == 1:
-        midpoints = midpoints[..., 0, 0]
-    elif nodes is not None:
-        midpoints = midpoints[..., 0, :]
-    values = at_frames(midpoints)
-    integral = (np.cumsum(midpoints, axis=1) - midpoints) * dt
-    error, integral_error = (np.sqrt(len(samples) - 2) * array[1:].std(axis=0) for array in (values, integral))
-    blur = 1.0 - np.linalg.eigvals(central_share(series)).real.min()  # what finite differences miss of the velocity
-    error, integral_error = np.hypot(error, blur * values[0]), np.hypot(integral_error, 1.5 * blur * integral[0])
-    if blur > _TOO_COARSE:
-        warn(f"{ensemble.source}: frames {dt:g} ps apart are coarse for a kernel; it comes out too low and too smooth")
-    return MemoryKernel(np.arange(times + 1) * dt, values[0], error, integral[0], integral_error, nodes, words, caution)
+        values, integral, stiffness = _inverted(parts, domain, hats, dt, times, GROUPS)
+        thinned = [part._replace(positions=part.positions[::2]) for part in parts]
+        coarse = _inverted(thinned, domain, hats, 2 * dt, max(times // 2, 1), 1)[:2]
+    changes = [_change(fine[0], other[0]) for fine, other in zip((values, integral), coarse, strict=True)]
+    deviations = [_jackknife(samples[1:]) for samples in (values, integral)]
+    error, integral_error = map(_whole_error, deviations, changes)
+    late = late_times(times + 1)
+    size = np.abs(integral[0, late].mean(axis=0)) + 2 * np.linalg.norm(deviations[1], axis=0)[late].mean(axis=0)
+    change, cautions = np.linalg.norm(changes[1][late].mean(axis=0)) / np.linalg.norm(size), [chosen.caution]
+    if carried < _COARSE or change > _LARGE_CHANGE:
+        cautions.append(_too_coarse(dt, carried, float(change)))
+        warn(f"{ensemble.source}: {cautions[-1]}")
+    return MemoryKernel(
+        np.arange(times + 1) * dt,
+        values[0],
+        error,
+        integral[0],
+        integral_error,
+        hats.nodes if hats else None,
+        chosen.words,
+        "; ".join(filter(None, cautions)),
+        thinning=changes[1],
+        deviations=deviations[1],
+        places=domain.typical(40),
+        stiffness=stiffness,
+        at_equilibrium=chosen.at_equilibrium,
+    )
 
 
-def _number_of_times(series: list[np.ndarray], t_max: float | None, ensemble: Ensemble) -> int:
+def _inverted(
+    stretches: list[Stretch], domain: Domain, hats: Hats | None, dt: float, times: int, groups: int
+) -> tuple[np.ndarray, np.ndarray, float]:
+    """Return the kernel and its integral from all the data and without each group, (1 + groups, times + 1, ...).
+
+    The third value is `MemoryKernel.stiffness`.
+    """
+    samples, power = jackknife_sums(stretches, domain, hats, dt, times + 2, groups)
+    midpoints = invert(samples[:, :, : domain.cvs], samples[:, :-1, domain.cvs :], dt)
+    if domain.cvs == 1:
+        midpoints = midpoints[..., 0, :] if hats else midpoints[..., 0, 0]
+    origins = sum(max(len(stretch.positions) - times - 3, 0) for stretch in stretches)
+    stiffness = power * origins / samples[0, 0, 1:].sum() if domain.cvs == 1 else 0.0
+    return at_frames(midpoints), (np.cumsum(midpoints, axis=1) - midpoints) * dt, float(stiffness)
+
+
+def _jackknife(samples: np.ndarray) -> np.ndarray:
+    """Return deviations that add in squares to the jackknife error."""
+    return (samples - samples.mean(axis=0)) * math.sqrt(1 - 1 / len(samples))
+
+
+def _change(fine: np.ndarray, coarse: np.ndarray) -> np.ndarray:
+    """Return a curve at twice the spacing minus the curve itself, at the times of the latter."""
+    shared = coarse - fine[::2][: len(coarse)]
+    below, above = (np.minimum((np.arange(len(fine)) + step) // 2, len(shared) - 1) for step in (0, 1))
+    return (shared[below] + shared[above]) / 2
+
+
+def _whole_error(deviations: np.ndarray, change: np.ndarray) -> np.ndarray:
+    """Join the statistical error and the change by thinning, which counts by its rms over a few frames."""
+    return np.sqrt((deviations**2).sum(axis=0) + uniform_filter1d(change**2, 3, axis=0).clip(0.0))
+
+
+def _too_coarse(dt: float, carried: float, change: float) -> str:
+    """Say why the frames are too far apart, and what spacing would do. Both faults fall at least as the spacing."""
+    spacing = dt * min((1 - _FINE) / max(1 - carried, 1 - _FINE), _SMALL_CHANGE / max(change, _SMALL_CHANGE))
+    cause = f"dropping every second one changes the integral by {change:.0%}"
+    if carried < _COARSE:
+        cause = f"successive displacements have a correlation of only {carried:.2f}"
+    unknown = f", or more often if that leaves the correlation under {_FINE}" * (carried < _NO_INERTIA)
+    text = f"frames {dt:g} ps apart are too coarse for a memory kernel: {cause}"
+    return f"{text}; save them every {float(f'{spacing:.1g}'):g} ps{unknown}"
+
+
+def _number_of_times(series: list[np.ndarray], memory: float, t_max: float | None, ensemble: Ensemble) -> int:
     lengths = np.array([len(run) for run in series])
     available = max(2, int(0.8 * np.average(lengths, weights=lengths)) - 4)
     if t_max is None:
         longest = min(0.4 * np.average(lengths, weights=lengths), lengths.sum() / 50, _DEFAULT_TIMES)
-        return int(np.clip(max(8 * velocity_frames(series), 30), 2, max(2, min(longest, available))))
+        return int(np.clip(max(8 * memory, 30), 2, max(2, min(longest, available))))
     times = max(2, round(min(positive(t_max, "t_max") / ensemble.dt, 1e18)))
     if times > available:
-        warn(f"{ensemble.source}: the data allow a kernel up to {available * ensemble.dt:.3g} ps, not {t_max:g}")
+        reach = f"they allow a kernel up to {available * ensemble.dt:.3g} ps"
+        warn(f"{ensemble.source}: the runs are too short for t_max = {t_max:g} ps; {reach}")
     if min(times, available) > MAX_TIMES:
         raise InputError(f"t_max = {t_max:g} ps is {times} frames, above the limit of {MAX_TIMES} for a kernel")
     return min(times, available)
-
-
-def _nodes(positions: int | ArrayLike, series: list[np.ndarray], domain: Domain) -> np.ndarray:
-    if domain.cvs > 1:
-        raise InputError("a kernel that depends on position is supported for one CV only")
-    if np.ndim(positions) == 0:
-        count = whole(positions, "the number of positions", 2, 20)
-        return (
-            np.quantile(domain.typical(2000), np.linspace(0.03, 0.97, count)) + np.arange(count) * 1e-9 * domain.width
-        )
-    nodes = np.asarray(positions, dtype=float)
-    if nodes.ndim != 1 or not 2 <= len(nodes) <= 20 or not (np.diff(nodes) > 0).all():
-        raise InputError("positions must be 2 to 20 rising values")
-    empty = sum(_hats(run, nodes, domain).sum(axis=0) for run in series) < 50
-    if np.any(empty):
-        raise InputError(f"the stretches that were used hardly visit the position {nodes[np.argmax(empty)]:g}")
-    return nodes
-
-
-def _hats(run: np.ndarray, nodes: np.ndarray | None, domain: Domain) -> np.ndarray:
-    if nodes is None:
-        return np.ones((len(run), 1))
-    period = domain.width[0] if domain.periodic[0] else None
-    return np.column_stack([np.interp(run[:, 0], nodes, unit, period=period) for unit in np.eye(len(nodes))])

@@ -1,28 +1,43 @@
 """The stretches of an ensemble that are close enough to equilibrium for the Volterra equation."""
 
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import numpy as np
 
+from ..ensemble import Ensemble
+from ..errors import InputError
+from ..sampling.runs import unwrapped_runs
 from .correlation import velocity_frames
 
 Source = Literal["auto", "equilibrium", "settled"]
 
 _WINDOWS = 40
+_LONG = 500  # times that a velocity lasts: in a longer run the fall from its start is a small part
+_COOLING = 0.1  # of the kinetic energy
+
+
+class Stretches(NamedTuple):
+    """(run, first frame) of each stretch, in words what they are, and a caution or nothing."""
+
+    starts: list[tuple[int, int]]
+    words: str
+    caution: str = ""
+    at_equilibrium: bool = True
 
 
 def stationary_stretches(
     runs: list[np.ndarray], periods: tuple[float | None, ...], dt: float, source: Source
-) -> tuple[list[tuple[int, int]], str, str]:
-    """Return (run, first frame) for each stretch to use, in words what they are, and a caution or nothing.
+) -> Stretches:
+    """Return the stretches to use.
 
     `source` is "equilibrium" (everything), "settled" (the ends of shots) or "auto", which looks at the data.
     """
     stretches = [(index, 0) for index in range(len(runs))]
     if source == "equilibrium" or (source == "auto" and len(runs) < 8):
-        return stretches, "whole runs, taken to be in equilibrium", ""
+        return Stretches(stretches, "whole runs, taken to be in equilibrium")
     shots, words = _share_a_start(runs), "the runs after their first {}"
-    if shots and periods == (None,):
+    long = np.quantile([len(run) for run in runs], 0.1) > _LONG * velocity_frames(runs)
+    if shots and not long and periods == (None,):
         arrivals, basins = _arrivals(runs)
         if arrivals:
             stretches = arrivals
@@ -32,11 +47,48 @@ def stationary_stretches(
     length = int(np.median([len(run) for run in series]))
     settled = _settling_frames(series, length)
     if source == "auto" and settled == 0 and not shots:
-        return stretches, "whole runs, which look stationary", ""
+        return Stretches(stretches, "whole runs, which look stationary")
     wait = min(max(settled, min(length // 5, int(20 * velocity_frames(series)))), length // 2)
-    caution = f"the shots {'are' if settled > wait else 'may be'} still cooling, which can double the integral"
+    fall = _cooling([run[wait:] for run in series])
+    caution = f"the shots are still cooling, by {fall:.0%} of their kinetic energy; use runs at equilibrium" * (
+        fall > 0
+    )
     kept = [(index, first + wait) for index, first in stretches]
-    return kept, words.format(f"{wait * dt:.3g} ps"), f"{caution}; take the kernel from runs at equilibrium"
+    return Stretches(kept, words.format(f"{wait * dt:.3g} ps"), caution, bool(long and wait < length // 4 and not fall))
+
+
+def equilibrium_runs(ensemble: Ensemble, purpose: str) -> Ensemble:
+    """Return unbiased runs without the frames in which they settle, or refuse them for `purpose` with the cause.
+
+    Their positions must be at equilibrium too, so unlike a kernel this takes neither windows nor short runs.
+    """
+    need = f"{ensemble.source}: {purpose} needs unbiased runs at equilibrium"
+    if any(bias is not None for bias in ensemble.bias or ()) or ensemble.bias_columns:
+        raise InputError(f"{need}, and these are biased")
+    runs = unwrapped_runs(ensemble)
+    frames, lasts = np.quantile([len(run) for run in runs], 0.1), max(velocity_frames(runs), 1.0)
+    if frames < _LONG * lasts:
+        raise InputError(
+            f"{need}, and these are too short: {frames * ensemble.dt:.3g} ps, where "
+            f"{_LONG * lasts * ensemble.dt:.2g} ps or more are needed to forget where they began"
+        )
+    if not (chosen := stationary_stretches(runs, ensemble.periods, ensemble.dt, "auto")).at_equilibrium:
+        raise InputError(f"{need}, and the kinetic energy of these drifts; drop their first part")
+    return ensemble.cut(start=max(chosen.starts[0][1], int(_LONG * lasts / 10)))
+
+
+def _cooling(runs: list[np.ndarray]) -> float:
+    """Return by what share the kinetic energy falls from the first third of the runs to the last, if clearly."""
+    squares = [np.diff(run, axis=0) ** 2 for run in runs if len(run) > 6]
+    if len(squares) < 4:
+        return 0.0
+    early, late = np.array([(run[: len(run) // 3].sum(0), run[-(len(run) // 3) :].sum(0)) for run in squares]).swapaxes(
+        0, 1
+    )
+    total = early.sum(axis=0) + 1e-300
+    kept = late.sum(axis=0) / total
+    error = np.linalg.norm(late - kept * early, axis=0) / total
+    return float(np.max((1 - kept) * (1 - kept > np.maximum(_COOLING, 3 * error))))
 
 
 def _share_a_start(runs: list[np.ndarray]) -> bool:

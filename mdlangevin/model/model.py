@@ -19,7 +19,7 @@ from ..runtime import progress
 from ..runtime.files import PathLike
 from ..units import EnergyUnit, thermal_energy, to_degrees
 from . import storage, summary
-from .interpolation import dynamics_from_profiles
+from .interpolation import Memory, dynamics_from_profiles
 from .profiles import Profiles
 
 
@@ -59,7 +59,7 @@ class Model(Profiles):
         *,
         temperature: float | None = None,
         period: float | None = None,
-        memory: Sequence[tuple[float, float]] = (),
+        memory: Memory = (),
         name: str = "q",
         unit: str = "",
     ) -> "Model":
@@ -71,8 +71,9 @@ class Model(Profiles):
             Rising values of the CV. Runs turn around at its ends, unless there is a `period`.
         free_energy, friction, mass : number, or one for each point of the grid
             In kT, in 1/ps (the instantaneous part), and in the unit that `temperature` sets.
-        memory : sequence of (amplitude, time)
-            Each adds ``amplitude * exp(-t / time)`` to the kernel.
+        memory : MemoryKernel, MemoryModes, or a sequence of MemoryMode or of (amplitude, time)
+            A pair adds ``amplitude * exp(-t / time)`` to the kernel. A kernel is first fitted by its `modes`. Their
+            instantaneous part adds to `friction`, so give a friction of 0 with either.
 
         Returns
         -------

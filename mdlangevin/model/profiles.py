@@ -15,6 +15,7 @@ from ..dynamics.splines import lattice
 from ..errors import InputError, UnsampledWarning, warn
 from ..kinetics import States
 from ..kinetics.regions import format_position
+from ..memory.modes import MemoryModes, modes_of
 from ..units import EnergyUnit, thermal_energy, thermal_energy_in
 from .record import FitRecord
 
@@ -415,6 +416,33 @@ class Profiles:
         [5.0, 9.0]
         """
         return self._kernel(t, q, integrated=True)
+
+    def modes(self, q: ArrayLike | None = None) -> MemoryModes:
+        """Return the kernel as an instantaneous friction and a sequence of modes.
+
+        Parameters
+        ----------
+        q : position, optional
+            By default `reference`.
+
+        Returns
+        -------
+        MemoryModes
+            Amplitudes in 1/ps^2, times in ps and frequencies in rad/ps, with their statistical errors. An overdamped
+            model has no modes, and its friction is NaN.
+
+        Examples
+        --------
+        >>> import mdlangevin as ml
+        >>> model = ml.Model.from_profiles([-1, 0, 1, 2], [2, 0, 2, 8], friction=5, mass=1, memory=[(8.0, 0.5)])
+        >>> print(model.modes()[0])
+        amplitude 8 1/ps², time 0.5 ps
+        """
+        position = self._single(self.reference if q is None else q)
+        if self.overdamped or not self._known(position[None])[0]:
+            unknown = Estimate(math.nan, math.inf, "1/ps")
+            return MemoryModes((), unknown, unknown)
+        return modes_of(self.posterior, position)
 
     def _position(self, position: np.ndarray) -> Position:
         return position.item() if self.n_cvs == 1 else position

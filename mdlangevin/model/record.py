@@ -5,7 +5,7 @@ from typing import Literal
 
 from ..ensemble import Bias
 
-Estimator = Literal["marginal", "overdamped", "corrected", "uncorrected"]
+Estimator = Literal["marginal", "overdamped", "corrected", "uncorrected", "volterra"]
 MassSource = Literal["given", "topology", "equipartition", "fitted", "none"]
 
 
@@ -47,7 +47,7 @@ class FitRecord:
     Attributes
     ----------
     method : str
-        "marginal", "overdamped", "corrected" or "uncorrected".
+        "marginal", "overdamped", "corrected", "uncorrected" or "volterra".
     tau, dt : float
         Spacing of the frames that were fitted, and of those that were given, in ps.
     source, digest : str

@@ -4,15 +4,16 @@ from html import escape
 
 import numpy as np
 
-from ..dynamics import EXPONENTIAL, Dynamics, Estimate, Position
+from ..dynamics import Estimate, Position
 from ..dynamics.inertia import relaxes_between_frames
 from ..kinetics import Passage, States
 from ..kinetics.passage import SIMULATION
 from ..kinetics.regions import format_position
+from ..memory.modes import mode_rows
+from ..runtime.text import Rows as Rows, aligned
 from ..units import EnergyUnit
 from .profiles import Profiles
 
-Rows = list[tuple[str, str]]
 _TIME_UNITS = (1e12, "s"), (1e9, "ms"), (1e6, "µs"), (1e3, "ns"), (1.0, "ps")
 _RATE_METHODS = {"flux": "reactive flux", "brute": "brute force"}
 _METHODS = {
@@ -20,6 +21,7 @@ _METHODS = {
     "overdamped": "overdamped limit",
     "corrected": "corrected likelihood",
     "uncorrected": "uncorrected likelihood",
+    "volterra": "histogram and Volterra kernel",
 }
 
 
@@ -73,7 +75,7 @@ def key_rows(model: Profiles, states: States | None = None, unit: EnergyUnit = "
         else:
             rows.append((f"Friction {label}", _entries(model.friction(place), model.friction_error(place), "1/ps")))
     if not model.overdamped:
-        rows += _memory_rows(model) + _mass_rows(model, places)
+        rows += mode_rows(model.modes()) + _mass_rows(model, places)
     if not model.has_rates:
         rows.append(("Diffusion coefficient", diffusion_text(model)))
         rows.append(("Caution", "the frames show no inertia: mass and friction cannot be separated"))
@@ -153,35 +155,9 @@ def passage_rows(passage: Passage, detailed: bool = False) -> Rows:
     return rows + ([("  caution", passage.caution)] if passage.caution else [])
 
 
-def _memory_rows(model: Profiles) -> Rows:
-    layout, point = model.dynamics.layout, model.dynamics.to_points(np.reshape(model.reference, (1, -1)))
-    rows = [] if layout.modes else [("Memory", "none")]
-    for index, kind in enumerate(layout.modes):
-
-        def numbers(dynamics: Dynamics, index: int = index, kind: str = kind) -> list[float]:
-            mode = np.exp(dynamics.block(f"mode{index}"))
-            amplitude = mode[0] * dynamics.layout.coupling_factors(dynamics.shapes(point))[0, index] ** 2
-            if kind == EXPONENTIAL:
-                return [amplitude, 1 / mode[1]]
-            squared_frequency = mode[3] ** 2 - (mode[1] - mode[2]) ** 2 / 4  # negative if the pair is overdamped
-            return [amplitude, 2 / (mode[1] + mode[2]), max(squared_frequency, 0.0) ** 0.5]
-
-        labels = ("amplitude", "1/ps²"), ("time", "ps"), ("frequency", "rad/ps")
-        found = zip(labels, numbers(model.dynamics), model.posterior.statistical_error(numbers), strict=False)
-        text = ", ".join(f"{name} {Estimate(value, error, unit)}" for (name, unit), value, error in found)
-        rows.append((f"Memory mode {index + 1} ({kind})", text))
-    return rows
-
-
 def _entries(values: np.ndarray | float, errors: np.ndarray | float, unit: str) -> str:
     texts = [str(Estimate(*pair)) for pair in zip(np.ravel(values).tolist(), np.ravel(errors).tolist(), strict=True)]
     return f"{texts[0]} {unit}" if len(texts) == 1 else f"[[{', '.join(texts[:2])}], [{', '.join(texts[2:])}]] {unit}"
-
-
-def aligned(rows: Rows) -> list[str]:
-    """Return the rows as indented lines with their values in one column."""
-    width = max(len(label) for label, _ in rows) if rows else 0
-    return [f"  {label:<{width}}  {text}" for label, text in rows]
 
 
 def in_columns(table: list[list[str]]) -> list[str]:

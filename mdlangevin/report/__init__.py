@@ -1,5 +1,6 @@
 """What a user looks at: plots, tables, and the HTML page."""
 
+from .comparison_plots import plot_msd, plot_passage_times, plot_vacf
 from .diagnostic_plots import (
     plot_basin_runs,
     plot_convergence,
@@ -36,12 +37,15 @@ __all__ = [
     "plot_kernel",
     "plot_kernel_integral",
     "plot_mass",
+    "plot_msd",
     "plot_outcomes",
+    "plot_passage_times",
     "plot_ranking",
     "plot_recovered_noise",
     "plot_scan",
     "plot_shots",
     "plot_timescales",
+    "plot_vacf",
     "plot_velocity_autocorrelation",
     "write_report",
 ]

@@ -40,13 +40,14 @@ def write_report(
     path: PathLike,
     *,
     kernel: MemoryKernel | None = None,
+    equilibrium: Ensemble | None = None,
     energy_unit: EnergyUnit = "kT",
     degrees: bool = False,
 ) -> Study:
     """Write the HTML report on a model and its data, and return the study behind it.
 
-    `kernel` can be that of an equilibrium run; by default it comes from the ensemble. `energy_unit` is "kT",
-    "kJ/mol" or "kcal/mol", and `degrees` shows angles in degrees.
+    `equilibrium` holds other runs to compare the model with. The `kernel` is by default theirs, or else the
+    ensemble's. `energy_unit` is "kT", "kJ/mol" or "kcal/mol", and `degrees` shows angles in degrees.
 
     Returns
     -------
@@ -62,7 +63,7 @@ def write_report(
     ...     ml.write_report(study.model, study.ensemble, f"{folder}/report.html").diagnosis.verdict
     'good'
     """
-    study = Study.of(model, ensemble, kernel=kernel, energy_unit=energy_unit, degrees=degrees)
+    study = Study.of(model, ensemble, kernel=kernel, equilibrium=equilibrium, energy_unit=energy_unit, degrees=degrees)
     write_text(path, page.render(study, page.pictures(study)))
     return study
 

@@ -14,7 +14,7 @@ from .._version import __version__
 from ..model.summary import Rows, key_rows, lag_rows, title
 from ..runtime import progress
 from ..units import thermal_energy_in
-from . import diagnostic_plots, plots
+from . import comparison_plots, diagnostic_plots, plots
 from .study import Study
 from .style import BLACK, GREY, cv_label, legend, picture
 
@@ -62,6 +62,15 @@ def _kernel_panels(study: Study) -> list[tuple[str, Panel]]:
     return [(name, partial(plot, study.kernel, model=study.model)) for name, plot in kinds.items() if study.kernel]
 
 
+def _comparison_panels(study: Study) -> list[tuple[str, Panel]]:
+    kinds = {
+        "Mean squared displacement": comparison_plots.plot_msd,
+        "Velocity autocorrelation at equilibrium": comparison_plots.plot_vacf,
+        "Passage time against the end point": comparison_plots.plot_passage_times,
+    }
+    return [(name, partial(plot, study.comparison)) for name, plot in kinds.items() if study.comparison]
+
+
 def _diagnostic_panels(study: Study) -> list[tuple[str, Panel]]:
     found, outcomes = study.diagnosis, partial(diagnostic_plots.plot_outcomes, label=cv_label(study.model))
     basin_runs = partial(diagnostic_plots.plot_basin_runs, label=cv_label(study.model))
@@ -101,6 +110,7 @@ def pictures(study: Study) -> dict[str, dict[str, bytes]]:
         "shots": [("The runs", partial(plots.plot_shots, study.ensemble, basins=study.diagnosis.basins))],
         "profiles": _profile_panels(study),
         "kernels": _kernel_panels(study),
+        "comparisons": _comparison_panels(study),
         "diagnostics": _diagnostic_panels(study),
     }
     if study.advice and len(study.advice.shots):

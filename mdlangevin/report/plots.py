@@ -8,11 +8,12 @@ from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.ticker import MaxNLocator
 
-from ..dynamics import Dynamics
+from ..diagnostics.equilibrium.kernels import as_measured
 from ..ensemble import Ensemble
 from ..errors import InputError
 from ..inference.reweighting import Reweighted
 from ..memory import MemoryKernel
+from ..memory.kernel import curve
 from ..model import Model
 from ..model.summary import diffusion_unit, mass_unit
 from ..shooting.outcomes import around, halves_of
@@ -218,7 +219,7 @@ def plot_kernel(kernel: MemoryKernel, ax: Axes | None = None, model: Model | Non
 
 
 def plot_kernel_integral(kernel: MemoryKernel, ax: Axes | None = None, model: Model | None = None) -> Axes:
-    """Draw the running integral of the Volterra kernel, and a model's beside it.
+    """Draw the running integral of the Volterra kernel, and a model's as the same frames would show it.
 
     Returns
     -------
@@ -239,28 +240,18 @@ def plot_kernel_integral(kernel: MemoryKernel, ax: Axes | None = None, model: Mo
 def _kernel_curves(
     kernel: MemoryKernel, values: np.ndarray, errors: np.ndarray, ax: Axes, model: Model | None, integrated: bool
 ) -> Axes:
-    fine, flag = np.linspace(0.0, kernel.time[-1], 200), ", from cooling shots" * bool(kernel.caution)
+    flag = " (a rough guide)" * bool(kernel.caution)
     for number, (label, index) in enumerate(kernel.curves()):
-        colour = SERIES[number % len(SERIES)]
-        column: tuple[slice | int, ...] = (slice(None), *index)
-        band(ax, kernel.time, values[column], errors[column], color=colour, label=f"Volterra {label}".rstrip() + flag)
-        if model is None:
+        colour, name = SERIES[number % len(SERIES)], f"Volterra {label}".rstrip() + flag
+        band(ax, kernel.time, curve(values, index), curve(errors, index), color=colour, label=name)
+        if model is None or (curves := as_measured(model, kernel, index)) is None:
             continue
-        place = np.reshape(model.reference if kernel.positions is None else kernel.positions[index], -1)
-        entry: tuple[slice | int, ...] = (slice(None), *(index if model.n_cvs > 1 else (0, 0)))
-
-        def curve(dynamics: Dynamics, place: np.ndarray = place, entry: tuple[slice | int, ...] = entry) -> np.ndarray:
-            return dynamics.kernel(fine, place, integrated)[entry]
-
-        style: dict[str, Style] = {
-            "color": colour if label else ORANGE,
-            "linestyle": "--",
-            "label": None if number else "model",
-        }
+        ours, row = curves(model.dynamics), int(integrated)
         if label:
-            ax.plot(fine, curve(model.dynamics), **style)
+            ax.plot(kernel.time, ours[row], "--", color=colour, label=None if number else "model")
         else:
-            band(ax, fine, curve(model.dynamics), model.posterior.error(curve), **style)
+            error = model.posterior.error(curves)
+            band(ax, kernel.time, ours[row], error[row], color=ORANGE, linestyle="--", label="model")
     ax.axhline(0.0, color=GREY, linewidth=0.6)
     if integrated and len(kernel.curves()) > 1:  # room for the legend
         ax.set_ylim(top=1.5 * ax.get_ylim()[1])

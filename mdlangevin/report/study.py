@@ -2,13 +2,15 @@
 
 import warnings
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import ParamSpec, TypeVar, get_args
 
 import numpy as np
 
-from ..diagnostics import Diagnosis, diagnose
+from ..diagnostics import Comparison, Diagnosis, compare, diagnose
 from ..diagnostics.advice import Advice, advise
+from ..diagnostics.equilibrium import kernels
 from ..diagnostics.findings import BAD
 from ..diagnostics.outcomes import SLOW_VARIABLES
 from ..ensemble import Ensemble
@@ -17,9 +19,10 @@ from ..inference import fit
 from ..kinetics import Passage
 from ..memory import MemoryKernel, memory_kernel
 from ..model import Model
-from ..model.summary import Rows, aligned, barriers, error_rows, key_rows, lag_rows, passage_label, passage_rows, title
+from ..model.summary import Rows, barriers, error_rows, key_rows, lag_rows, passage_label, passage_rows, title
 from ..runtime import progress
-from ..units import EnergyUnit, thermal_energy_in
+from ..runtime.text import aligned
+from ..units import EnergyUnit, thermal_energy_in, to_degrees
 from .data_rows import ensemble_rows
 
 Part = TypeVar("Part")
@@ -48,6 +51,8 @@ class Study:
         What to run next, as `.text`, and the barrier against the number of shots.
     energy_unit : {"kT", "kJ/mol", "kcal/mol"}
         Of the profile and the barriers, wherever the study is shown. The checks are always in kT.
+    comparison : Comparison or None
+        Of the model with equilibrium runs, if there are any.
 
     Examples
     --------
@@ -67,6 +72,7 @@ class Study:
     reference: np.ndarray | None = None
     advice: Advice | None = None
     energy_unit: EnergyUnit = "kT"
+    comparison: Comparison | None = None
 
     @classmethod
     def of(
@@ -75,12 +81,15 @@ class Study:
         ensemble: Ensemble,
         *,
         kernel: MemoryKernel | None = None,
+        equilibrium: Ensemble | None = None,
         reference: np.ndarray | None = None,
         energy_unit: EnergyUnit = "kT",
         degrees: bool = False,
     ) -> "Study":
-        """Work out the rest for a model and its data. Without a `kernel`, that of the ensemble is computed.
+        """Work out the rest for a model and its data.
 
+        The model is compared with the `equilibrium` runs, or else with the ensemble if that is at equilibrium. Without
+        a `kernel`, theirs is computed.
         With `degrees`, the study's model and ensemble have their angles in degrees.
 
         Returns
@@ -112,19 +121,31 @@ class Study:
                     said = (each.message for each in caught or () if each.category is not UnsampledWarning)
                     notes.extend(f"On the {name}: {message}." for message in said)
 
-        ensemble = model.completed(ensemble)
+        ensemble, units = model.completed(ensemble), model.units
         if degrees:
+            kernel = kernel and _kernel_in_degrees(kernel, model)
             model, ensemble = _in_degrees(model, ensemble)
-        kernel = kernel or (None if model.overdamped else attempt("memory kernel", memory_kernel, ensemble))
-        diagnosis, paper = diagnose(model, ensemble, kernel=kernel), None
-        if model.n_cvs == 1 and not (model.record and model.record.method in ("corrected", "overdamped")):
+            equilibrium = equilibrium and equilibrium.replace(units=units).in_degrees()
+        comparison, method = None, model.record.method if model.record else None
+        if equilibrium:
+            comparison = attempt("comparison with the equilibrium runs", compare, model, equilibrium)
+        elif model.has_rates:
+            with suppress(InputError):  # shots and windows are not expected to serve
+                comparison = compare(model, ensemble)
+        if not kernel and (equilibrium or not model.overdamped):
+            kernel = attempt("memory kernel", memory_kernel, equilibrium or ensemble)
+        diagnosis, paper = diagnose(model, ensemble, kernel=kernel, comparison=comparison), None
+        if model.n_cvs == 1 and method not in ("corrected", "overdamped", "volterra"):
             paper = attempt("corrected model", fit, ensemble, model.tau, "corrected", mass=model, progress=False)
         usable = model.states and model.has_rates and (model.record is None or model.record.converged)
         ends = model.transitions() if usable else ()
         passages = [attempt("passage time", model.mfpt, *pair, precision=0.05) for pair in ends]
-        advice = attempt("advice", advise, model, ensemble) if diagnosis.verdict != BAD else None
+        advised = diagnosis.verdict != BAD and method != "volterra"  # the advice is on shots
+        advice = attempt("advice", advise, model, ensemble) if advised else None
         found = tuple(filter(None, passages))
-        return cls(ensemble, model, diagnosis, paper, kernel, found, tuple(notes), reference, advice, energy_unit)
+        return cls(
+            ensemble, model, diagnosis, paper, kernel, found, tuple(notes), reference, advice, energy_unit, comparison
+        )
 
     def headline_rows(self) -> Rows:
         """Return the barriers, in every unit that the temperature allows, and the times with their rates.
@@ -185,6 +206,23 @@ class Study:
         ('Size', '200 runs, 40200 frames 0.02 ps apart')
         """
         return ensemble_rows(self.ensemble)
+
+    def kernel_rows(self) -> Rows:
+        """Return the Volterra kernel's numbers, and how the model's integral compares.
+
+        Returns
+        -------
+        list of (str, str)
+            A label and a text, with integrals in 1/ps.
+
+        Examples
+        --------
+        >>> from mdlangevin import examples
+        >>> examples.study().kernel_rows()[-1][1].endswith("agree within their errors")
+        True
+        """
+        beside = [("Beside the model", found.text) for found in self.diagnosis.findings if found.check == kernels.CHECK]
+        return self.kernel.rows() + beside if self.kernel else []
 
     def rate_rows(self) -> Rows:
         """Return the passage times.
@@ -290,12 +328,25 @@ class Study:
         if self.paper:
             parts.append("\n".join([f"For comparison, the paper's {title(self.paper)}", *aligned(self.paper_rows())]))
         if self.kernel:
-            parts.append(self.kernel.summary())
+            parts.append("\n".join([self.kernel.summary().splitlines()[0], *aligned(self.kernel_rows())]))
+        if self.comparison:
+            parts.append(repr(self.comparison))
         if self.notes:
             parts.append("\n".join(self.notes))
         if steps := self.next_steps():
             parts.append(f"What to run next\n  {steps}")
         return "\n\n".join([*parts, self.diagnosis.summary()])
+
+
+def _kernel_in_degrees(kernel: MemoryKernel, model: Model) -> MemoryKernel:
+    factors = np.array(to_degrees(model.units, model.periods)[0])
+    places, positions = (None if each is None else each * factors for each in (kernel.places, kernel.positions))
+    kernel = replace(kernel, places=places, positions=positions)
+    if kernel.values.ndim < 3:
+        return kernel
+    names = "values", "error", "integral", "integral_error", "thinning", "deviations"
+    arrays = {name: array for name in names if (array := getattr(kernel, name)) is not None}
+    return replace(kernel, **{name: array * factors[:, None] / factors for name, array in arrays.items()})
 
 
 def _in_degrees(model: Model, ensemble: Ensemble) -> tuple[Model, Ensemble]:

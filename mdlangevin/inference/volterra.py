@@ -1,0 +1,200 @@
+"""A model from equilibrium runs with no likelihood: their histogram, their mass, and modes fitted to their kernel.
+
+A mass that depends on position is removed first, so the kernel is that of the mass-weighted coordinate. The mass is
+that of equipartition, with what the frames miss of the kinetic energy put back by the fitted kernel. Each of the
+three parts has its own jackknife over blocks.
+"""
+
+import math
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy.integrate import cumulative_trapezoid
+from scipy.interpolate import make_interp_spline
+
+from ..dynamics import Alternative, Basis, Domain, Dynamics, Posterior
+from ..dynamics.splines import centres
+from ..ensemble import Ensemble
+from ..errors import positive, warn
+from ..memory import memory_kernel
+from ..memory.correlation import velocity_frames
+from ..memory.kernel import SPACING, mode_fit
+from ..memory.mode_fit import ModeFit
+from ..memory.stationary import equilibrium_runs
+from ..model.interpolation import dynamics_from_profiles
+from ..model.record import MassSource
+from ..runtime.progress import stage
+from ..sampling.runs import unwrapped_runs
+from ..units import thermal_energy
+from .choice.default import Choice
+from .mass.equipartition import NOTABLE_CHANGE
+from .mass.plan import Mass
+from .observations.preparation import Prepared
+from .options import Options
+
+_BINS, _BLOCKS, _FEWEST_BLOCKS = 500, 40, 5
+_ENERGY_CELLS, _MASS_CELLS = 48, 16
+_STEP = 1e-5  # share of a deviation by which the parameters' response to it is found
+
+
+class Measured(NamedTuple):
+    """A profile at the centres of equal bins, and changes of it whose effects add in squares to its error."""
+
+    values: np.ndarray
+    deviations: np.ndarray
+
+
+def fit_volterra(data: Prepared, mass: Mass, options: Options) -> Choice:
+    """Return the model of equilibrium runs of one CV."""
+    ensemble, stride = data.ensemble, options.stride or 1
+    runs = equilibrium_runs(ensemble.cut(step=stride), 'method="volterra"')
+    series, domain = unwrapped_runs(runs), Domain.around(unwrapped_runs(runs), ensemble.periods)
+    stage("measuring the histogram, the mass and the kernel")
+    energy = histogram_profile(series, domain)
+    speed = _log_speed(series, domain, energy.values, mass)
+    weighted = runs.replace(runs=[_mass_weighted(run[:, 0], domain, speed.values) for run in series])
+    kernel = memory_kernel(weighted, _reach(series) * runs.dt, source="equilibrium")
+    modes = mode_fit(kernel, hidden=options.memory)
+    for caution in modes.cautions:
+        warn(f"{ensemble.source}: {caution}")
+    given = None if mass is None or isinstance(mass, str) else positive(mass, "the mass")
+    variance = given and thermal_energy(ensemble.temperature) / given
+    posterior = _posterior(domain, energy, speed, modes, variance, _spacing_of_mass(weighted, modes))
+    reasons = {
+        "memory": f"fitted to the Volterra kernel up to {kernel.time[-1]:.3g} ps",
+        "friction": "one kernel serves all positions",
+        "mass": "the friction is scaled to keep the diffusion coefficient" if given else "allowing for the spacing",
+        "profile": f"of the histogram, with errors from {len(energy.deviations)} blocks",
+    } | ({} if options.stride else {"tau": "the frame spacing"})
+    source: MassSource = "given" if given else "equipartition"
+    return Choice(posterior, data.frames(stride), source, True, (), reasons)
+
+
+def histogram_profile(runs: list[np.ndarray], domain: Domain) -> Measured:
+    """Return the free energy in kT of unbiased equilibrium runs, each (frames, 1), with errors by blocks."""
+    counts = _independent(_by_block(_bins(runs, domain), None))
+    basis = Basis((_ENERGY_CELLS,), domain.periodic, 4)
+    return _log_linear(basis, counts, counts.mean(axis=1, keepdims=True) * np.ones(_BINS), sign=-1.0)
+
+
+def _bins(runs: list[np.ndarray], domain: Domain) -> np.ndarray:
+    return (domain.wrap(domain.to_unit(np.concatenate(runs)))[:, 0] * _BINS).astype(np.int64).clip(0, _BINS - 1)
+
+
+def _by_block(bins: np.ndarray, weights: np.ndarray | None) -> np.ndarray:
+    """Return the sum of the weights in each bin, for consecutive blocks of frames: (blocks, bins)."""
+    blocks = np.arange(len(bins)) * _BLOCKS // len(bins)
+    return np.bincount(blocks * _BINS + bins, weights, _BLOCKS * _BINS).reshape(_BLOCKS, _BINS).astype(float)
+
+
+def _independent(counts: np.ndarray) -> np.ndarray:
+    """Join neighbouring blocks in pairs, and again while their histograms are still correlated."""
+    while True:
+        counts = counts[::2] + counts[1::2]
+        below = np.cumsum(counts - counts.mean(axis=0), axis=1)
+        if len(counts) <= _FEWEST_BLOCKS or (below[1:] * below[:-1]).sum() <= 0.2 * (below**2).sum():
+            return counts
+
+
+def _log_linear(basis: Basis, sums: np.ndarray, exposure: np.ndarray, sign: float = 1.0) -> Measured:
+    """Fit a smooth logarithm of `sums` over `exposure`, both (blocks, bins), by Poisson's likelihood.
+
+    The smoothing is the one that best predicts each block from the others.
+    """
+    design, total = basis.design(centres(_BINS)[:, None]).toarray(), sums.sum(axis=0)
+    exposed, rough, fits = exposure.sum(axis=0), basis.roughness(3) + 1e-6 * basis.roughness(1), []
+    coefficients = np.full(basis.size, math.log(total.sum() / exposed.sum()))
+    for smoothing in np.geomspace(1e5, 10.0, 9):
+        for _ in range(200):
+            expected = exposed * np.exp(design @ coefficients)
+            curvature = design.T * expected @ design + smoothing * rough
+            step = np.linalg.solve(curvature, design.T @ (total - expected) - smoothing * rough @ coefficients)
+            change = design @ step
+            coefficients = coefficients + step / max(1.0, change.max())
+            if np.abs(change).max() < 1e-5:
+                break
+        scores = (sums - exposure * np.exp(design @ coefficients)) @ design
+        scores -= scores.mean(axis=0)
+        moves = np.linalg.solve(curvature, scores.T).T * math.sqrt(len(sums) / (len(sums) - 1))
+        loss = expected.sum() - total @ design @ coefficients + (scores * moves).sum()
+        fits.append((loss, Measured(sign * design @ coefficients, sign * moves @ design.T)))
+    return min(fits, key=lambda fit: fit[0])[1]
+
+
+def _log_speed(runs: list[np.ndarray], domain: Domain, energy: np.ndarray, mass: Mass) -> Measured:
+    """Return the logarithm of the mean squared step in a frame: one value, unless it clearly depends on position.
+
+    The curvature of the free energy shortens steps in a well and lengthens them on a barrier. That is no change of
+    mass, and is taken out.
+    """
+    bins = _bins([(run[1:] + run[:-1]) / 2 for run in runs], domain)
+    squares = np.concatenate([np.diff(run[:, 0]) for run in runs]) ** 2
+    curvature = np.gradient(np.gradient(energy)) * (_BINS / domain.width[0]) ** 2
+    shortening = (curvature * squares.mean() / 12).clip(-0.5, 0.5)
+    even = squares * np.exp(shortening)[bins]
+    sums, counts = _by_block(bins, even / even.mean()), _by_block(bins, None)
+    if mass is None or mass in ("variable", "fit"):
+        found = _log_linear(Basis((_MASS_CELLS,), domain.periodic, 3), sums, counts)
+        seen, weights = counts.sum(axis=0) >= 50, counts.sum(axis=0) / counts.sum()
+        contrast, noise = (each - (each @ weights)[..., None] for each in found)
+        clear = np.abs(contrast) - 3 * np.linalg.norm(noise, axis=0) - np.abs(shortening - shortening @ weights) / 2
+        if mass == "variable" or clear[seen].max(initial=0.0) > NOTABLE_CHANGE:
+            values = found.values.clip(*np.quantile(found.values[seen if seen.any() else ~seen], [0, 1]))
+            return Measured(values + math.log(squares.mean()), found.deviations)
+    means = sums.sum(axis=1, keepdims=True) / counts.sum(axis=1, keepdims=True)
+    deviations = (means - means.mean()) / math.sqrt(_BLOCKS * (_BLOCKS - 1))
+    return Measured(np.full(_BINS, math.log(squares.mean())), deviations * np.ones(_BINS))
+
+
+def _mass_weighted(run: np.ndarray, domain: Domain, log_speed: np.ndarray) -> np.ndarray:
+    """Map a run to the coordinate of the same range in which the speed is even."""
+    edges, unit = np.linspace(0.0, 1.0, _BINS + 1), domain.to_unit(run)
+    length = cumulative_trapezoid(np.exp(-np.interp(edges, centres(_BINS), log_speed) / 2), initial=0)
+    return domain.from_unit(np.floor(unit) + np.interp(unit % 1.0, edges, length / length[-1]))
+
+
+def _reach(runs: list[np.ndarray]) -> int:
+    """Return the frames that the kernel spans: many times what a velocity lasts, but little of the runs."""
+    lengths = np.array([len(run) for run in runs])
+    wanted = np.clip(100 * velocity_frames(runs), 250, 2000)
+    return int(max(min(wanted, lengths.sum() / 100, 0.2 * np.average(lengths, weights=lengths)), 8))
+
+
+def _spacing_of_mass(weighted: Ensemble, modes: ModeFit) -> float:
+    """Return the logarithm of kT over the mass from steps of two frames, minus that from steps of one."""
+    runs, well = unwrapped_runs(weighted), modes.best.well
+    one, two = (np.mean(np.concatenate([run[n:] - run[:-n] for run in runs]) ** 2) / n**2 for n in (1, 2))
+    return math.log(two / well.energy_share(2) * well.energy_share(1) / one)
+
+
+def _posterior(
+    domain: Domain, energy: Measured, speed: Measured, fit: ModeFit, given: float | None, mass_change: float
+) -> Posterior:
+    """Put the parts together. `given` is kT over a mass that the user fixed."""
+    unit, period = np.linspace(0.0, 1.0, _BINS + 1), float(domain.width[0]) if domain.periodic[0] else None
+    grid = domain.from_unit(unit)
+    values = fit.best.values.copy()
+    values[0] = max(values[0], 1e-3 * fit.best.numbers(1.0)[0])  # its logarithm is the parameter
+
+    def on_grid(profile: np.ndarray) -> np.ndarray:
+        return make_interp_spline(centres(_BINS), profile)(unit)
+
+    def built(free_energy: np.ndarray, log_speed: np.ndarray, kernel: np.ndarray) -> Dynamics:
+        trial = replace(fit.best, values=kernel)
+        variance = np.exp(on_grid(log_speed)) / trial.well.energy_share() / fit.dt**2
+        modes = replace(fit, best=trial, deviations=fit.deviations[:0]).modes()
+        cells = _ENERGY_CELLS + _MASS_CELLS, _MASS_CELLS
+        found = dynamics_from_profiles(grid, on_grid(free_energy), 0.0, variance, period, modes, cells)
+        if given:
+            found = found.with_friction_scaled(given / variance[0]).with_thermal_variance(np.array([[given]]))
+        return replace(found, domain=domain)
+
+    best = built(energy.values, speed.values, values)
+    moved = [built(energy.values + _STEP * each, speed.values, values) for each in energy.deviations]
+    moved += [built(energy.values, speed.values + _STEP * each, values) for each in speed.deviations]
+    moved += [built(energy.values, speed.values, values + _STEP * each) for each in fit.deviations]
+    deviations = np.array([each.parameters - best.parameters for each in moved]) / _STEP
+    thinned = built(energy.values, speed.values + mass_change, values).with_friction_scaled(1 + fit.spacing)
+    other = Alternative(SPACING, "the friction and the mass moved by what twice the spacing changes", 1.0, thinned)
+    return Posterior(best, (deviations.T @ deviations,), (other,))
