@@ -56,7 +56,7 @@ def build_parser() -> argparse.ArgumentParser:
         "--method",
         choices=_METHODS,
         default="auto",
-        help="auto: marginal, or overdamped for coarse frames; volterra: for long runs",,
+        help="auto: marginal, or overdamped for coarse frames; volterra: for long runs",
     )
     group.add_argument(
         "--equilibrium",

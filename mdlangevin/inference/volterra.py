@@ -17,10 +17,12 @@ from ..dynamics import Alternative, Basis, Domain, Dynamics, Posterior
 from ..dynamics.splines import centres
 from ..ensemble import Ensemble
 from ..errors import positive, warn
+from ..kinetics import find_states
 from ..memory import memory_kernel
 from ..memory.correlation import velocity_frames
 from ..memory.kernel import SPACING, mode_fit
 from ..memory.mode_fit import ModeFit
+from ..memory.passages import ENOUGH_PASSAGES, first_passages
 from ..memory.stationary import equilibrium_runs
 from ..model.interpolation import dynamics_from_profiles
 from ..model.record import MassSource
@@ -61,9 +63,16 @@ def fit_volterra(data: Prepared, mass: Mass, options: Options) -> Choice:
     given = None if mass is None or isinstance(mass, str) else positive(mass, "the mass")
     variance = given and thermal_energy(ensemble.temperature) / given
     posterior = _posterior(domain, energy, speed, modes, variance, _spacing_of_mass(weighted, modes))
+    if states := find_states(posterior.dynamics, ensemble.basins):
+        ends = float(states.a), float(states.b), ensemble.periods[0]
+        if (count := sum(np.count_nonzero(first_passages(run[:, 0], *ends)[:, 1]) for run in series)) < ENOUGH_PASSAGES:
+            warn(
+                f"{ensemble.source}: the runs make {count} passage(s) from {ends[0]:.3g} to {ends[1]:.3g}, too few for "
+                "a histogram: the barrier and the wells' difference may be wrong by more than their errors"
+            )
     reasons = {
         "memory": f"fitted to the Volterra kernel up to {kernel.time[-1]:.3g} ps",
-        "friction": "one kernel serves all positions",
+        "friction": "one kernel serves all positions; the verdict checks its rate against the count",
         "mass": "the friction is scaled to keep the diffusion coefficient" if given else "allowing for the spacing",
         "profile": f"of the histogram, with errors from {len(energy.deviations)} blocks",
     } | ({} if options.stride else {"tau": "the frame spacing"})

@@ -62,7 +62,7 @@ class MemoryKernel:
     source : str
         Which stretches of the data were used.
     caution : str
-        Empty, unless the frames are coarse, or the stretches are the ends of shots that are measurably still cooling.
+        Empty, unless the frames are coarse, or the stretches are the ends of shots that cool fast enough to matter.
     thinning : ndarray or None
         The running integral from every second frame, minus `integral`.
     deviations : ndarray or None
@@ -201,7 +201,7 @@ class MemoryKernel:
         rows = []
         for label, index in self.curves():
             found, late = self.friction(index), curve(self.integral, index)[len(self.time) // 2 :]
-            swings = np.ptp(late) > max(0.5 * abs(found.value), 4 * found.error)
+            swings = np.ptp(late) > max(0.2 * abs(found.value), 3 * found.error)
             remark = " (only a rough guide)" if self.caution else " (it has not levelled off)" * bool(swings)
             span = f"at {self.time[late_times(len(self.time))][0]:.3g} to {self.time[-1]:.3g} ps"
             rows.append((f"Integral {label}".rstrip(), f"{found} {span}{remark}"))
@@ -268,7 +268,8 @@ def memory_kernel(
     ensemble : Ensemble
         An equilibrium run, umbrella windows, or shots.
     t_max : float, optional
-        In ps; by default a few decorrelation times of the velocity. It is cut to 80 % of a typical stretch.
+        In ps; by default a few decorrelation times of the velocity, and in long runs up to 400 frames while the
+        integral grows. It is cut to 80 % of a typical stretch.
     positions : int or rising positions, optional
         Let the kernel depend on position, linearly between these (one CV). A number spreads them over the data.
     source : {"auto", "equilibrium", "settled"}
@@ -327,20 +328,32 @@ def memory_kernel(
     if (carried := 1 - 0.5 / memory**2) < _NO_INERTIA:
         raise InputError(f"{ensemble.source}: {_too_coarse(dt, carried, 0.0)}")
     times = _number_of_times(series, memory, t_max, ensemble)
+    spare = min(_DEFAULT_TIMES, min(map(len, series)) // 50) if t_max is None and positions is None else 0
     domain = Domain.around(series, ensemble.periods)
     hats = None if positions is None else Hats(positions, domain)
     with serial_blas():
-        values, integral, stiffness = _inverted(parts, domain, hats, dt, times, GROUPS)
+        values, integral, stiffness = _inverted(parts, domain, hats, dt, max(times, spare), GROUPS)
+        while times < spare and _grows(integral, times, longer := min(2 * times, spare)):
+            times = longer
+        values, integral = values[:, : times + 1], integral[:, : times + 1]
         thinned = [part._replace(positions=part.positions[::2]) for part in parts]
         coarse = _inverted(thinned, domain, hats, 2 * dt, max(times // 2, 1), 1)[:2]
     changes = [_change(fine[0], other[0]) for fine, other in zip((values, integral), coarse, strict=True)]
     deviations = [_jackknife(samples[1:]) for samples in (values, integral)]
     error, integral_error = map(_whole_error, deviations, changes)
     late = late_times(times + 1)
-    size = np.abs(integral[0, late].mean(axis=0)) + 2 * np.linalg.norm(deviations[1], axis=0)[late].mean(axis=0)
-    change, cautions = np.linalg.norm(changes[1][late].mean(axis=0)) / np.linalg.norm(size), [chosen.caution]
+    size, noise, moved, unsure = (
+        float(np.linalg.norm(array[late].mean(axis=0)))
+        for array in (integral[0], np.linalg.norm(deviations[1], axis=0), changes[1], integral_error)
+    )
+    change, cooled, cautions = moved / (size + 2 * noise), chosen.cooling * times * dt, []
+    if cooled * size > max(_SMALL_CHANGE * size, unsure):  # the drift leaves a spring of that order in the mean force
+        cautions.append(
+            f"the shots are still cooling, by {-math.expm1(-cooled):.0%} of their kinetic energy within the kernel's "
+            "time, which can shift the integral by more than its error; take a shorter t_max or runs at equilibrium"
+        )
     if carried < _COARSE or change > _LARGE_CHANGE:
-        cautions.append(_too_coarse(dt, carried, float(change)))
+        cautions.append(_too_coarse(dt, carried, change))
         warn(f"{ensemble.source}: {cautions[-1]}")
     return MemoryKernel(
         np.arange(times + 1) * dt,
@@ -350,7 +363,7 @@ def memory_kernel(
         integral_error,
         hats.nodes if hats else None,
         chosen.words,
-        "; ".join(filter(None, cautions)),
+        "; ".join(cautions),
         thinning=changes[1],
         deviations=deviations[1],
         places=domain.typical(40),
@@ -373,6 +386,13 @@ def _inverted(
     origins = sum(max(len(stretch.positions) - times - 3, 0) for stretch in stretches)
     stiffness = power * origins / samples[0, 0, 1:].sum() if domain.cvs == 1 else 0.0
     return at_frames(midpoints), (np.cumsum(midpoints, axis=1) - midpoints) * dt, float(stiffness)
+
+
+def _grows(samples: np.ndarray, times: int, longer: int) -> bool:
+    """Return whether the late integral still changes clearly when the kernel is followed for longer."""
+    first, second = (samples[:, : count + 1][:, late_times(count + 1)].mean(axis=1) for count in (times, longer))
+    noise = np.linalg.norm(_jackknife((second - first)[1:]))
+    return bool(np.linalg.norm(second[0] - first[0]) > max(3 * noise, _SMALL_CHANGE * np.linalg.norm(first[0])))
 
 
 def _jackknife(samples: np.ndarray) -> np.ndarray:

@@ -17,11 +17,11 @@ _COOLING = 0.1  # of the kinetic energy
 
 
 class Stretches(NamedTuple):
-    """(run, first frame) of each stretch, in words what they are, and a caution or nothing."""
+    """(run, first frame) of each stretch, in words what they are, and how fast in 1/ps they still cool."""
 
     starts: list[tuple[int, int]]
     words: str
-    caution: str = ""
+    cooling: float = 0.0
     at_equilibrium: bool = True
 
 
@@ -49,12 +49,11 @@ def stationary_stretches(
     if source == "auto" and settled == 0 and not shots:
         return Stretches(stretches, "whole runs, which look stationary")
     wait = min(max(settled, min(length // 5, int(20 * velocity_frames(series)))), length // 2)
-    fall = _cooling([run[wait:] for run in series])
-    caution = f"the shots are still cooling, by {fall:.0%} of their kinetic energy; use runs at equilibrium" * (
-        fall > 0
-    )
+    cooling = _cooling([run[wait:] for run in series]) / dt
     kept = [(index, first + wait) for index, first in stretches]
-    return Stretches(kept, words.format(f"{wait * dt:.3g} ps"), caution, bool(long and wait < length // 4 and not fall))
+    return Stretches(
+        kept, words.format(f"{wait * dt:.3g} ps"), cooling, bool(long and wait < length // 4 and not cooling)
+    )
 
 
 def equilibrium_runs(ensemble: Ensemble, purpose: str) -> Ensemble:
@@ -78,7 +77,7 @@ def equilibrium_runs(ensemble: Ensemble, purpose: str) -> Ensemble:
 
 
 def _cooling(runs: list[np.ndarray]) -> float:
-    """Return by what share the kinetic energy falls from the first third of the runs to the last, if clearly."""
+    """Return the rate per frame at which the kinetic energy falls between the runs' outer thirds, if clearly."""
     squares = [np.diff(run, axis=0) ** 2 for run in runs if len(run) > 6]
     if len(squares) < 4:
         return 0.0
@@ -88,7 +87,9 @@ def _cooling(runs: list[np.ndarray]) -> float:
     total = early.sum(axis=0) + 1e-300
     kept = late.sum(axis=0) / total
     error = np.linalg.norm(late - kept * early, axis=0) / total
-    return float(np.max((1 - kept) * (1 - kept > np.maximum(_COOLING, 3 * error))))
+    lengths = np.array([len(run) for run in squares])
+    fall = -np.log(kept.clip(1e-9)) * (1 - kept > np.maximum(_COOLING, 3 * error))
+    return float(fall.max() * 1.5 / np.average(lengths, weights=lengths))
 
 
 def _share_a_start(runs: list[np.ndarray]) -> bool:

@@ -17,6 +17,7 @@ from ...ensemble import Ensemble
 from ...errors import InputError, positive, whole
 from ...kinetics.regions import format_position
 from ...memory.correlation import lagged_sums, velocity_frames
+from ...memory.passages import ENOUGH_PASSAGES, first_passages
 from ...memory.stationary import equilibrium_runs
 from ...model import Model
 from ...model.summary import barriers
@@ -29,7 +30,7 @@ from ..findings import DOUBTFUL, NOT_CHECKED, Finding, grade
 
 _BLOCKS, _ENDS, _LAGS = 20, 24, 40
 _MOST_FRAMES, _MOST_STEPS = 4_000_000, 40_000_000  # of the model's runs
-_FEWEST_PASSAGES, _ENOUGH_PASSAGES = 3, 10
+_FEWEST_PASSAGES = 3
 _PASSAGE_TIMES = "Counted passages"
 
 
@@ -97,13 +98,13 @@ class Comparison:
         counted, simulated = self.passages[:, -1]
         _, data, data_error, model, model_error = (float(column[-1]) for column in self.passage)
         way = f"from {format_position(self.start)} to {format_position(self.passage.x[-1])}"
-        if counted < _ENOUGH_PASSAGES:
-            return Finding(_PASSAGE_TIMES, NOT_CHECKED, f"the runs pass {way} only {counted} times", "run longer")
+        if counted < ENOUGH_PASSAGES:
+            return Finding(_PASSAGE_TIMES, NOT_CHECKED, f"the runs make {counted} passage(s) {way}", "add longer runs")
         text = f"{way} the runs take {Estimate(data, data_error, 'ps')} in {counted} passages, and the model "
         remedy = "trust the count; the friction may depend on position, or the CV miss a slow variable"
         if simulated < _FEWEST_PASSAGES:
             expected = counted * self.durations[1] / self.durations[0]
-            level = DOUBTFUL if expected * math.exp(-3 * self.fit_error) >= _ENOUGH_PASSAGES else NOT_CHECKED
+            level = DOUBTFUL if expected * math.exp(-3 * self.fit_error) >= ENOUGH_PASSAGES else NOT_CHECKED
             return Finding(_PASSAGE_TIMES, level, text + f"makes {simulated} where {expected:.0f} are due", remedy)
         noise = 3 * math.hypot(data_error / data, model_error / model, self.fit_error)
         level = grade(math.log(model / data), noise, 0.25, 0.7)
@@ -122,12 +123,16 @@ class Comparison:
         >>> [label for label, _ in examples.comparison().rows()]
         ['Mean squared displacement', 'Velocity autocorrelation', 'Passage time']
         """
-        ratios = self.msd.model / self.msd.data
-        miss = np.max(np.abs(self.vacf.model - self.vacf.data) / self.vacf.data[0])
-        span = f"{ratios.min():.2f} to {ratios.max():.2f} times that of the runs, up to {self.msd.x[-1]:.3g} ps"
+        msd, vacf = self.msd, self.vacf
+        ratio, time = _furthest(msd, msd.data)
+        miss, lag = _furthest(vacf, vacf.data[0])
+        ratio = Estimate(1 + ratio.value, ratio.error)
         return [
-            ("Mean squared displacement", f"the model's is {span}"),
-            ("Velocity autocorrelation", f"the model's is off by at most {miss:.1%} of the value at zero"),
+            (
+                "Mean squared displacement",
+                f"most clearly off at {time:.3g} ps, where the model's is {ratio} of the runs'",
+            ),
+            ("Velocity autocorrelation", f"most clearly off at {lag:.3g} ps, by {miss} of its value at zero"),
             ("Passage time", self.finding.text),
         ]
 
@@ -202,27 +207,19 @@ def compare(
     return Comparison(msd, vacf, passage, start, passages, durations, error, model.names, model.units)
 
 
+def _furthest(curves: Curves, scale: np.ndarray) -> tuple[Estimate, float]:
+    """Return the model's difference from the runs, over `scale`, where it stands out most from its error; and x."""
+    difference, error = (curves.model - curves.data) / scale, np.hypot(curves.data_error, curves.model_error) / scale
+    place = np.unravel_index(np.argmax(np.abs(difference) - 3 * error), difference.shape)
+    return Estimate(float(difference[place]), float(error[place])), float(curves.x[place[0]])
+
+
 def counted_finding(comparison: Comparison, histogram: bool) -> Finding:
     """Return the finding on the passages. A model from a `histogram` needs enough of them to weigh its wells."""
     found = comparison.finding
-    if histogram and comparison.passages[0, -1] < _ENOUGH_PASSAGES:
-        return Finding(found.check, DOUBTFUL, f"{found.text}, too few for a histogram and its errors", found.remedy)
+    if histogram and comparison.passages[0, -1] < ENOUGH_PASSAGES:
+        return Finding(found.check, DOUBTFUL, f"{found.text}, too few for a histogram", found.remedy)
     return found
-
-
-def first_passages(run: np.ndarray, start: float, end: float, period: float | None = None) -> np.ndarray:
-    """Return a row for each passage in an unwrapped run of one CV: its frames and its arrivals.
-
-    Every crossing of `start` is followed to the next one of `end`, and the frames of all that arrive together are
-    summed. A last passage that the run cuts short has no arrivals.
-    """
-    begun, ended = (
-        np.flatnonzero(np.diff(np.floor((run - place) / period) if period else run >= place)) for place in (start, end)
-    )
-    following = np.searchsorted(ended, begun, side="right")
-    frames = np.append(ended, len(run) - 1)[following] - begun
-    rows = np.unique(following, return_inverse=True)[1]
-    return np.column_stack([np.bincount(rows, column) for column in (frames, following < len(ended))])
 
 
 def _passage_times(

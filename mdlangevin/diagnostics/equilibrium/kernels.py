@@ -49,7 +49,7 @@ def as_measured(model: Model, kernel: MemoryKernel, index: tuple[int, ...]) -> C
 
 def kernel_finding(model: Model, kernel: MemoryKernel | None) -> Finding | None:
     """Compare the late integrals. Only a kernel of runs at equilibrium, with no caution, can count against a model."""
-    if kernel is None or kernel.time[-1] < 4 * (model.tau or 0.0):
+    if kernel is None:
         return None
     late, pairs = late_times(len(kernel.time)), []
     for label, index in kernel.curves():
@@ -69,6 +69,8 @@ def kernel_finding(model: Model, kernel: MemoryKernel | None) -> Finding | None:
         f"{f'the Volterra integral {label}'.rstrip()} is {theirs}, and the model's at the same times and places {ours}"
         f", so they {'agree within' if agree else 'disagree beyond'} their errors"
     )
+    if kernel.time[-1] < 2 * (model.tau or 0.0):
+        return Finding(CHECK, NOT_CHECKED, f"{text}; but the model was fitted only every {model.tau:g} ps")
     if kernel.caution or not kernel.at_equilibrium:
         remedy = "take the kernel from runs at equilibrium, with close frames"
         return Finding(CHECK, NOT_CHECKED, text, "" if agree else remedy)
