@@ -1,6 +1,6 @@
 """Runs of models with known answers, from an Euler-Maruyama integrator that shares no code with the product.
 
-Mass and kT are 1. Every function returns an Ensemble.
+Mass and kT are 1, except in `stiff_torsion`. Every function returns an Ensemble.
 """
 
 import numba
@@ -196,6 +196,55 @@ def valley(runs, time, dt, seed, friction=FRICTION_MATRIX, h=5 * STEP, bump=0.0)
             q = q + h * v
         frames.append(q)
     return ml.Ensemble(np.swapaxes(frames, 0, 1), dt)
+
+
+@numba.njit(cache=True, nogil=True)
+def _twist(out, steps, h, random):
+    for run in out:
+        q, v = np.pi, 0.0
+        for frame in range(-round(10 / (steps * h)), len(run)):
+            for _ in range(steps):
+                sine = np.sin(q)
+                v += h * (40 * sine * (23.5 - 30 * sine**2) - 3 * v) + np.sqrt(240 * h) * random.normal()
+                q += h * v
+            run[max(frame, 0)] = q
+
+
+def stiff_torsion_energy(q):
+    return 2.5 * np.cos(3 * q) + np.cos(q)
+
+
+def stiff_torsion(runs, time, dt, seed):
+    """Equilibrium runs in three wells as stiff as butane's, 30 rad/ps. The friction is 3/ps, and kT over the mass 40."""
+    out = np.empty((runs, round(time / dt) + 1))
+    _twist(out, round(dt / (5 * STEP)), 5 * STEP, np.random.default_rng(seed))
+    return ml.Ensemble((out + np.pi) % (2 * np.pi) - np.pi, dt, period=2 * np.pi)
+
+
+@numba.njit(cache=True, nogil=True)
+def _wander(out, steps, h, friction, root, random):
+    for run in out:
+        x, y, u, v = 1.0, 0.5, 0.0, 0.0
+        for frame in range(-round(10 / (steps * h)), len(run)):
+            for _ in range(steps):
+                off, a, b = 16 * (y - x * x / 2), random.normal(), random.normal()
+                u, v = (
+                    u + h * (24 * x * (1 - x * x) + off * x - friction[0, 0] * u - friction[0, 1] * v) + root[0, 0] * a,
+                    v - h * (off + friction[1, 0] * u + friction[1, 1] * v) + root[1, 0] * a + root[1, 1] * b,
+                )
+                x, y = x + h * u, y + h * v
+            run[max(frame, 0), 0], run[max(frame, 0), 1] = x, y
+
+
+def valley_at_equilibrium(runs, time, dt, seed, h=10 * STEP):
+    """Long runs of `valley`."""
+    out, root = np.empty((runs, round(time / dt) + 1, 2)), np.linalg.cholesky(2 * h * FRICTION_MATRIX)
+    _wander(out, round(dt / h), h, FRICTION_MATRIX, root, np.random.default_rng(seed))
+    return ml.Ensemble(out, dt)
+
+
+def kernel_integral(t):
+    return sum(amplitude * time * (1 - np.exp(-t / time)) for amplitude, time in KERNEL)
 
 
 def true_double_well(height=10.0, friction=5.0, **options):

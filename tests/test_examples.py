@@ -77,6 +77,7 @@ def index(shell, python, folder):
 def readme(shell, python, folder):
     heavy_study(shell, folder / "out")
     index(shell, python, folder)
+    assert estimates(shell, r"Integral +{} 1/ps")[0].value == pytest.approx(0.52, rel=0.4) and "cooling" not in shell
 
 
 def commands(shell, python, folder):
@@ -94,6 +95,13 @@ def fitting(shell, python, folder):
     assert re.search(r"^True 0\.00\d", python, re.M), "an overdamped model, with a D of some 1e-3 nm²/ps"
     volterra = estimates(python, r"^{} 1/ps [\d.]+$")[0]
     assert_agrees(volterra, float(re.search(r"^\S+ ± \S+ 1/ps ([\d.]+)$", python, re.M)[1]), error_below=0.1)
+
+
+def kernel(shell, python, folder):
+    for printed in (shell, python):
+        counted, modelled = (estimates(printed, words)[0] for words in ("the runs take {} ps", "and the model {} ps"))
+        assert_time(modelled, counted, error_below=0.15)
+    assert "agree within their errors" in shell and "Verdict: good" in shell
 
 
 def inputs(shell, python, folder):
@@ -136,7 +144,8 @@ def report(shell, python, folder):
 
 
 CHECKS = {
-    check.__name__: check for check in (readme, index, commands, fitting, inputs, projection, ranking, rates, report)
+    check.__name__: check
+    for check in (readme, index, commands, fitting, kernel, inputs, projection, ranking, rates, report)
 }
 
 

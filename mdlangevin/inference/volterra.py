@@ -50,17 +50,18 @@ class Measured(NamedTuple):
 def fit_volterra(data: Prepared, mass: Mass, options: Options) -> Choice:
     """Return the model of equilibrium runs of one CV."""
     ensemble, stride = data.ensemble, options.stride or 1
+    free = mass is None or (isinstance(mass, str) and mass in ("variable", "constant", "fit"))
+    given = None if free else positive(np.squeeze(mass).tolist(), 'the mass, unless "variable", "constant" or "fit",')
     runs = equilibrium_runs(ensemble.cut(step=stride), 'method="volterra"')
     series, domain = unwrapped_runs(runs), Domain.around(unwrapped_runs(runs), ensemble.periods)
     stage("measuring the histogram, the mass and the kernel")
     energy = histogram_profile(series, domain)
-    speed = _log_speed(series, domain, energy.values, mass)
+    speed = _log_speed(series, domain, energy.values, "constant" if given else mass)
     weighted = runs.replace(runs=[_mass_weighted(run[:, 0], domain, speed.values) for run in series])
     kernel = memory_kernel(weighted, _reach(series) * runs.dt, source="equilibrium")
     modes = mode_fit(kernel, hidden=options.memory)
     for caution in modes.cautions:
         warn(f"{ensemble.source}: {caution}")
-    given = None if mass is None or isinstance(mass, str) else positive(mass, "the mass")
     variance = given and thermal_energy(ensemble.temperature) / given
     posterior = _posterior(domain, energy, speed, modes, variance, _spacing_of_mass(weighted, modes))
     if states := find_states(posterior.dynamics, ensemble.basins):

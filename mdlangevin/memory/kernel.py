@@ -62,7 +62,7 @@ class MemoryKernel:
     source : str
         Which stretches of the data were used.
     caution : str
-        Empty, unless the frames are coarse, or the stretches are the ends of shots that cool fast enough to matter.
+        Empty, unless the frames are too coarse or too few, or are those of shots that cool fast enough to matter.
     thinning : ndarray or None
         The running integral from every second frame, minus `integral`.
     deviations : ndarray or None
@@ -351,6 +351,11 @@ def memory_kernel(
         cautions.append(
             f"the shots are still cooling, by {-math.expm1(-cooled):.0%} of their kinetic energy within the kernel's "
             "time, which can shift the integral by more than its error; take a shorter t_max or runs at equilibrium"
+        )
+    if noise > size / 2:
+        cautions.append(
+            f"the runs are too short for a kernel up to {times * dt:.3g} ps: its integral is within twice its "
+            "statistical error of zero; take a shorter t_max, or longer runs"
         )
     if carried < _COARSE or change > _LARGE_CHANGE:
         cautions.append(_too_coarse(dt, carried, change))

@@ -27,7 +27,7 @@ class MeanForce:
         self._low, self._dt = np.where(domain.periodic, domain.lower, low), dt
         self._span = np.where(domain.periodic, domain.width, high - low + 1e-9 * domain.width)
         count, cvs = sum(int(counted.sum()) for _, _, counted in batches), domain.cvs
-        cells = np.clip((count / 200) ** (1 / cvs) * cvs, 4, 40 // cvs**2 + 4)
+        cells = np.clip((count / 20) ** (1 / cvs), 4, 40 // cvs**2 + 4)
         self._basis = basis = Basis((int(cells),) * cvs, domain.periodic, 3)
         self.groups = sorted({group for group, _, _ in batches})
         normals, moments = (np.zeros((len(self.groups), basis.size, width)) for width in (basis.size, cvs))

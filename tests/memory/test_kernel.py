@@ -3,7 +3,9 @@ import pytest
 
 import mdlangevin as ml
 from mdlangevin import data
+from mdlangevin.dynamics import Basis, Domain
 from mdlangevin.memory.correlation import correlation_sums
+from mdlangevin.memory.mean_force import MeanForce
 from mdlangevin.memory.volterra import invert
 
 from .. import known
@@ -85,3 +87,82 @@ def test_the_error_band_matches_the_scatter():
     for index in (5, 30, 100):
         scatter = np.std([kernel.integral[index] for kernel in kernels], ddof=1)
         assert np.mean([kernel.integral_error[index] for kernel in kernels]) == pytest.approx(scatter, rel=0.4)
+
+
+@pytest.mark.parametrize("periods", [(None,), (2.0,), (None, 2.0)])
+def test_the_residual_force_is_orthogonal_to_the_smoothed_basis(periods):
+    """The compiled sums against `Basis.design`. 1,000 frames get 44 cells on a line, and 7 by 7 in a plane."""
+    frames = np.random.default_rng(0).uniform(-1, 1, (1002, len(periods)))
+    domain = Domain.around([frames], periods)
+    residual = MeanForce([(0, frames, np.ones(1000, bool))], domain, 1.0).residual(frames)
+    points = np.where(domain.periodic, domain.to_unit(frames), (frames - frames.min(axis=0)) / np.ptp(frames, axis=0))
+    design = Basis((44,) if len(periods) == 1 else (7, 7), domain.periodic, 3).design(points).toarray()
+    tested, averaged = (design[:-2] + weight * design[1:-1] + design[2:] for weight in (2, 10))
+    acceleration = np.diff(frames, 2, axis=0)
+    expected = acceleration - averaged @ np.linalg.solve(tested.T @ averaged, tested.T @ acceleration)
+    np.testing.assert_allclose(residual, expected, atol=0.02)
+
+
+@pytest.mark.parametrize("step", [1, 2, 4])
+def test_a_stiff_well_gives_its_friction_at_any_spacing(stiff, step):
+    kernel = ml.memory_kernel(stiff.cut(step=step), 0.5)
+    assert_agrees(kernel.friction(), 3, error_below=0.45)
+    assert kernel.at_equilibrium and not kernel.caution
+
+
+def test_each_stiff_well_gives_it_too(stiff):
+    kernel = ml.memory_kernel(stiff.cut(step=2), 0.2, positions=3)
+    np.testing.assert_allclose(np.sort(np.abs(kernel.positions)), [1.09, 1.09, np.pi], atol=0.25)
+    assert_agrees(ml.Estimate(kernel.integral[-1], kernel.integral_error[-1]), 3, error_below=0.6)
+
+
+@pytest.mark.parametrize("step", [1, 5])
+def test_memory_at_coarse_frames_and_no_caution_for_long_runs_from_one_start(remembering, step):
+    kernel = ml.memory_kernel(remembering.cut(step=step), 2.0)
+    assert_agrees(ml.Estimate(kernel.integral[-1], kernel.integral_error[-1]), 4.79, error_below=0.5)
+    assert kernel.at_equilibrium and not kernel.caution
+
+
+def test_two_cvs_at_equilibrium():
+    kernel = ml.memory_kernel(known.valley_at_equilibrium(4, 1000, 0.02, seed=23), 0.3)
+    np.testing.assert_allclose(kernel.integral[-1], known.FRICTION_MATRIX, atol=0.4)
+
+
+def test_the_error_holds_the_change_by_thinning(transfer):
+    fine, coarse = (ml.memory_kernel(transfer.cut(step=step), 2.0) for step in (1, 2))
+    assert coarse.integral[-1] == pytest.approx(fine.integral[-1], rel=0.15)
+    np.testing.assert_allclose((fine.integral + fine.thinning)[::2], coarse.integral, rtol=0.03)
+    assert coarse.friction().parts["frame spacing"] > 2 * fine.friction().parts["frame spacing"]
+
+
+def test_by_default_a_kernel_is_followed_while_its_integral_grows(transfer, stiff):
+    assert ml.memory_kernel(transfer).time[-1] > 0.9
+    assert ml.memory_kernel(stiff).time[-1] < 0.5
+
+
+def test_coarse_frames_are_told_a_spacing_that_would_do(stiff):
+    with pytest.raises(ml.InputError, match=r"0.16 ps apart are too coarse.*every 0.02 ps"):
+        ml.memory_kernel(stiff.cut(step=16))
+    with pytest.warns(ml.InputWarning, match=r"0.05 ps apart are too coarse.*every 0.01 ps"):
+        assert "too coarse" in ml.memory_kernel(stiff.cut(step=5)).caution
+
+
+def test_short_runs_are_told_so(stiff):
+    with pytest.raises(ml.InputError, match="too short for a memory kernel"):
+        ml.memory_kernel(ml.Ensemble(stiff.runs[0][:1000].reshape(100, 10), 0.01, period=2 * np.pi))
+    assert "too short" in ml.memory_kernel(stiff.select([0]).cut(stop=300), 1.0).caution
+
+
+def test_only_shots_that_cool_within_the_kernels_time_get_that_caution(c60):
+    assert "still cooling" in ml.memory_kernel(known.with_memory(1000, 2, 0.02, seed=24), 0.5).caution
+    assert not ml.memory_kernel(c60["heavy"].within(0, 1.7), 2.0).caution
+
+
+@pytest.mark.slow
+def test_the_errors_hold_in_a_stiff_well():
+    sets = [known.stiff_torsion(4, 500, 0.02, seed) for seed in range(24)]
+    for step in (1, 2):
+        found = [ml.memory_kernel(runs.cut(step=step), 0.5, source="equilibrium") for runs in sets]
+        values, errors = np.transpose([(kernel.integral[-1], kernel.integral_error[-1]) for kernel in found])
+        assert values.mean() == pytest.approx(3, rel=0.1)
+        assert 0.6 < np.sqrt(np.mean(((values - 3) / errors) ** 2)) < 1.4

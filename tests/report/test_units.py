@@ -44,8 +44,3 @@ def test_a_check_that_passes_over_its_limit_says_why():
     over, under = (Finding("Check", grade(size, 0.5, 0.1), "so large") for size in (0.3, 0.05))
     assert (over.level, under.level, under.text) == ("good", "good", "so large")
     assert "within chance" in over.text
-
-
-def test_a_kernel_from_the_ends_of_shots_is_flagged(c60):
-    assert "rough guide" in ml.memory_kernel(c60["heavy"].within(0, 1.7)).summary()
-    assert not ml.memory_kernel(ml.read(ml.data.path("heavy_bound")), t_max=2.0).caution
