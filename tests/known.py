@@ -215,7 +215,7 @@ def stiff_torsion_energy(q):
 
 
 def stiff_torsion(runs, time, dt, seed):
-    """Equilibrium runs in three wells as stiff as butane's, 30 rad/ps. The friction is 3/ps, and kT over the mass 40."""
+    """Equilibrium runs in three wells as stiff as butane's, 30 rad/ps. The friction is 3/ps, and kT/m is 40."""
     out = np.empty((runs, round(time / dt) + 1))
     _twist(out, round(dt / (5 * STEP)), 5 * STEP, np.random.default_rng(seed))
     return ml.Ensemble((out + np.pi) % (2 * np.pi) - np.pi, dt, period=2 * np.pi)

@@ -21,7 +21,7 @@ from ..kinetics import find_states
 from ..memory import memory_kernel
 from ..memory.correlation import velocity_frames
 from ..memory.kernel import SPACING, mode_fit
-from ..memory.mode_fit import ModeFit
+from ..memory.mode_fit import ModeFit, Trial
 from ..memory.passages import ENOUGH_PASSAGES, first_passages
 from ..memory.stationary import equilibrium_runs
 from ..model.interpolation import dynamics_from_profiles
@@ -51,7 +51,11 @@ def fit_volterra(data: Prepared, mass: Mass, options: Options) -> Choice:
     """Return the model of equilibrium runs of one CV."""
     ensemble, stride = data.ensemble, options.stride or 1
     free = mass is None or (isinstance(mass, str) and mass in ("variable", "constant", "fit"))
-    given = None if free else positive(np.squeeze(mass).tolist(), 'the mass, unless "variable", "constant" or "fit",')
+    given = (
+        None
+        if free
+        else positive(np.asarray(mass).squeeze().tolist(), 'the mass, unless "variable", "constant" or "fit",')
+    )
     runs = equilibrium_runs(ensemble.cut(step=stride), 'method="volterra"')
     series, domain = unwrapped_runs(runs), Domain.around(unwrapped_runs(runs), ensemble.periods)
     stage("measuring the histogram, the mass and the kernel")
@@ -184,14 +188,15 @@ def _posterior(
     """Put the parts together. `given` is kT over a mass that the user fixed."""
     unit, period = np.linspace(0.0, 1.0, _BINS + 1), float(domain.width[0]) if domain.periodic[0] else None
     grid = domain.from_unit(unit)
-    values = fit.best.values.copy()
-    values[0] = max(values[0], 1e-3 * fit.best.numbers(1.0)[0])  # its logarithm is the parameter
+
+    def floored(trial: Trial) -> Trial:
+        """Keep the instantaneous friction above zero, since its logarithm is the parameter."""
+        return replace(trial, values=np.r_[max(trial.values[0], 1e-3 * trial.numbers(1.0)[0]), trial.values[1:]])
 
     def on_grid(profile: np.ndarray) -> np.ndarray:
         return make_interp_spline(centres(_BINS), profile)(unit)
 
-    def built(free_energy: np.ndarray, log_speed: np.ndarray, kernel: np.ndarray) -> Dynamics:
-        trial = replace(fit.best, values=kernel)
+    def built(free_energy: np.ndarray, log_speed: np.ndarray, trial: Trial) -> Dynamics:
         variance = np.exp(on_grid(log_speed)) / trial.well.energy_share() / fit.dt**2
         modes = replace(fit, best=trial, deviations=fit.deviations[:0]).modes()
         cells = _ENERGY_CELLS + _MASS_CELLS, _MASS_CELLS
@@ -200,11 +205,24 @@ def _posterior(
             found = found.with_friction_scaled(given / variance[0]).with_thermal_variance(np.array([[given]]))
         return replace(found, domain=domain)
 
-    best = built(energy.values, speed.values, values)
-    moved = [built(energy.values + _STEP * each, speed.values, values) for each in energy.deviations]
-    moved += [built(energy.values, speed.values + _STEP * each, values) for each in speed.deviations]
-    moved += [built(energy.values, speed.values, values + _STEP * each) for each in fit.deviations]
+    kernel = floored(fit.best)
+    best = built(energy.values, speed.values, kernel)
+    moved = [built(energy.values + _STEP * each, speed.values, kernel) for each in energy.deviations]
+    moved += [built(energy.values, speed.values + _STEP * each, kernel) for each in speed.deviations]
+    moved += [
+        built(energy.values, speed.values, replace(kernel, values=kernel.values + _STEP * each))
+        for each in fit.deviations
+    ]
     deviations = np.array([each.parameters - best.parameters for each in moved]) / _STEP
-    thinned = built(energy.values, speed.values + mass_change, values).with_friction_scaled(1 + fit.spacing)
+    thinned = built(energy.values, speed.values + mass_change, kernel).with_friction_scaled(1 + fit.spacing)
     other = Alternative(SPACING, "the friction and the mass moved by what twice the spacing changes", 1.0, thinned)
-    return Posterior(best, (deviations.T @ deviations,), (other,))
+    richer = [
+        Alternative(
+            "slow tail",
+            "a slow mode that the kernel hints at",
+            weight,
+            built(energy.values, speed.values, floored(rival)),
+        )
+        for weight, rival in fit.rivals
+    ]
+    return Posterior(best, (deviations.T @ deviations,), (other, *richer))

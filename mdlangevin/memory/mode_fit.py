@@ -78,8 +78,10 @@ class ModeFit:
     deviations : ndarray, (groups, values)
         Changes of its values, whose effects on any quantity add in squares to the statistical error.
     spacing : float
-        The relative change of the measured integral when every second frame is dropped.
+        The relative change of the measured integral, where it levels off, when every second frame is dropped.
     cautions : tuple of str
+    rivals : tuple of (float, Trial)
+        The kernel with a slow tail that the data hint at, if they do, after the weight of its squared deviation.
     """
 
     best: Trial
@@ -87,6 +89,7 @@ class ModeFit:
     deviations: np.ndarray
     spacing: float
     cautions: tuple[str, ...]
+    rivals: tuple[tuple[float, Trial], ...]
 
     def modes(self, caution: str = "") -> MemoryModes:
         """Return the modes with their errors, and with another caution beside their own."""
@@ -95,6 +98,8 @@ class ModeFit:
         moved = [replace(best, values=best.values + 1e-6 * step).numbers(self.dt) for step in self.deviations]
         scaled = np.r_[1, 1, [1, 0, 0] * len(best.oscillates)] * self.spacing * values
         errors = np.hypot(np.linalg.norm([values, *moved] - values, axis=0) * 1e6, scaled)
+        for weight, rival in self.rivals:
+            errors[:2] = np.hypot(errors[:2], weight**0.5 * (rival.numbers(self.dt)[:2] - values[:2]))
         units = ("1/ps", "1/ps", *UNITS * len(best.oscillates))
         whole, instantaneous, *rest = map(Estimate, values.tolist(), errors.tolist(), units)
         modes = [MemoryMode(*rest[first : first + 3]) for first in range(0, len(rest), 3)]
@@ -147,6 +152,19 @@ class _Target:
             max_nfev=steps,
         )
         return 2 * found.cost, replace(start, values=found.x), found.jac
+
+    def with_tail(self, trial: Trial) -> tuple[tuple[float, Trial], ...]:
+        """Return the kernel with a slow mode as large as its gap to the late integral, weighted by how clear that is.
+
+        Such a mode looks just like the integral's noise, so the fit is apt to leave it out.
+        """
+        last = np.flatnonzero(self.noise < self.scale / 3).max(initial=0)
+        gap, time = -self.misfit(trial)[last], float(self._starts[last] + self._widths[last])
+        if gap <= 0 or trial.hidden == MAX_HIDDEN:
+            return ()
+        mode = np.log([gap / time, 1 / time])
+        weight = float(gap**2 / max(gap, self.noise[last]) ** 2)
+        return ((weight, Trial((*trial.oscillates, False), np.r_[trial.values, mode], trial.spring)),)
 
     def extended(self, trial: Trial, oscillates: bool) -> list[Trial]:
         """Return starts with one more mode: those shapes that, with all amplitudes refitted, best match the data."""
@@ -209,15 +227,17 @@ def fit_modes(
     # What the modes miss of the kernel counts as noise too.
     missed = np.linalg.cholesky(covariance).T * math.sqrt(chi_squared / max(points - len(vague), 1))
     best.values[0] *= best.values[0] > _TOLERANCE**2 * target.scale[-1] or not best.hidden
-    excess = np.mean((target.misfit(best) ** 2 - 4 * target.noise**2).clip(0.0) / target.scale**2)
-    late = slice(3 * len(integral) // 4, None)
+    excess = np.mean((target.misfit(best) ** 2 - 9 * target.noise**2).clip(0.0) / target.scale**2)
+    fitted = np.minimum.accumulate(best.well.integral(target.lags)[::-1])[::-1]
+    level = min(max(int(np.argmax(fitted > 0.8 * fitted[-1])), 8), target.lags // 2)
+    late = slice(level, 2 * level + 1)  # where the integral levels off: beyond it the fit has little to go by
     spacing = min(abs(float(thinning[late].mean() / integral[late].mean())), 1.0)
     cautions = []
     if excess > _MISS**2:
         cautions.append(f"the modes miss the running integral by {math.sqrt(excess):.0%} (rms)")
     if any(rate < 1.55 / target.lags and not turn for _, rate, turn in best.table()):
         cautions.append(f"the kernel has not decayed by {target.lags * dt:.3g} ps, so the whole friction may be larger")
-    return ModeFit(best, dt, np.vstack([statistics, missed]), spacing, tuple(cautions))
+    return ModeFit(best, dt, np.vstack([statistics, missed]), spacing, tuple(cautions), target.with_tail(best))
 
 
 def _priced(fit: tuple[float, Trial, np.ndarray]) -> float:

@@ -12,7 +12,7 @@ from .mean_force import MeanForce
 
 GROUPS = 20
 _CHUNK = 1 << 17
-_ORIGINS_FOR_INFLUENCE = 50_000
+_ORIGINS_FOR_INFLUENCE, _SHARE_FOR_INFLUENCE = 50_000, 0.125  # at least; the noise of fewer inflates the errors
 
 
 class Stretch(NamedTuple):
@@ -49,6 +49,7 @@ def jackknife_sums(
     by_bias = _batches(stretches, lags, groups)
     used = sorted({batch.group for batches in by_bias for batch in batches})
     share = _ORIGINS_FOR_INFLUENCE / sum(batch.origins.sum() for batches in by_bias for batch in batches)
+    share = max(share, _SHARE_FOR_INFLUENCE)
     cvs, terms = domain.cvs, len(hats.nodes) if hats else domain.cvs
     sums, refitted = np.zeros((2, groups, lags, cvs + terms, terms))
     power, counted = 0.0, 0

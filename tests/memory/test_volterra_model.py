@@ -39,7 +39,7 @@ def test_a_mass_that_depends_on_position(stiff):
     x, slope = q + 0.3 * np.sin(q), 1 + 0.3 * np.cos(q)
     assert_agrees(mass_of(model, x), 1 / 40 / slope**2, error_below=0.003)
     assert_profile(model, x, known.stiff_torsion_energy(q) + np.log(slope), error_below=0.35)
-    assert_agrees(friction_of(model, x[0]), 3, error_below=0.3)
+    assert model.friction(x[0]) == pytest.approx(3, rel=0.07)
 
 
 def test_a_given_mass_keeps_the_diffusion_coefficient(stiff):
