@@ -175,8 +175,8 @@ def compare(
     >>> import mdlangevin as ml
     >>> from mdlangevin import examples
     >>> found = ml.compare(examples.volterra_model(), examples.long_run(), -1.0, 1.0)
-    >>> bool(0.7 < found.passage.model[-1] / found.passage.data[-1] < 1.4)
-    True
+    >>> float(found.passage.x[-1]), found.finding.level
+    (1.0, 'good')
     """
     check_motion(runs)
     periods = [[period or 0.0 for period in each.periods] for each in (model, runs)]
