@@ -22,6 +22,7 @@ HERE, TURN = Path(__file__).resolve().parent, 2 * np.pi
 INPUTS = {
     "butane": HERE.parent / "butane" / "inputs",
     "ions": HERE / "inputs" / "ions",
+    "opls_butane": HERE / "inputs" / "opls_butane",
     "glycol": HERE / "inputs" / "glycol",
 }
 HALF, BASIN_HALF, BLOCKS = 4.0, 20.0, 10  # ps; ps; of the run, for the errors
@@ -39,6 +40,7 @@ class Case(NamedTuple):
 
 CASES = {
     "butane_torsion": Case("butane", None, 3.1416, 2.0583, 1.10),
+    "opls_butane_torsion": Case("opls_butane", None, 3.1416, 2.0583, 1.13),
     "glycol_torsion": Case("glycol", None, 3.1416, 2.015, 0.97),
     "sodium_chloride": Case("ions", ("NA", "CL"), 0.276, 0.364, 0.50),
     "sodium_water": Case("ions", ("NA", "OW"), 0.24, 0.316, 0.44),
@@ -59,6 +61,10 @@ def simulate(inputs: Path, folder: Path) -> np.ndarray:
         files = "-f", inputs / "md.mdp", "-c", inputs / "equilibrated.gro", "-p", inputs / "liquid.top"
         gmx(folder, "grompp", *files, "-n", "index.ndx", "-o", "md.tpr", *TOLERATED)
         gmx(folder, "mdrun", "-deffnm", "md", "-nt", 1)
+    if (inputs / "fine.mdp").exists() and not (folder / "fine.xtc").exists():  # every step, for the bare mass
+        files = "-f", inputs / "fine.mdp", "-c", "md.gro", "-p", inputs / "liquid.top"
+        gmx(folder, "grompp", *files, "-n", "index.ndx", "-o", "fine.tpr", *TOLERATED)
+        gmx(folder, "mdrun", "-deffnm", "fine", "-nt", 1)
     return names[heavy]
 
 
@@ -100,7 +106,7 @@ def passage_time(values: np.ndarray, case: Case, width: float) -> tuple[float, i
     return waited / arrived, passages
 
 
-def mass(values: np.ndarray, case: Case, dt: float, grid: np.ndarray) -> np.ndarray:
+def mass(values: np.ndarray, dt: float, case: Case, grid: np.ndarray) -> np.ndarray:
     """Return the mass on a grid by equipartition: a constant for a distance, and a cosine series for a torsion."""
     runs = values[:100].astype(float) if case.pair else np.unwrap(values[:100].astype(float))
     here = runs[:, :-3]
@@ -128,7 +134,9 @@ def main() -> None:
     parser.add_argument("folder", type=Path)
     options = parser.parse_args()
     case, md, out = CASES[options.case], options.folder / CASES[options.case].liquid, options.folder / options.case
-    values, dt = project(case, simulate(INPUTS[case.liquid], md), md / "md.xtc")
+    names = simulate(INPUTS[case.liquid], md)
+    values, dt = project(case, names, md / "md.xtc")
+    fine = project(case, names, md / "fine.xtc") if (md / "fine.xtc").exists() else (values, dt)
     edges = np.arange(0.15, 0.8, 0.004) if case.pair else np.linspace(0, TURN, 146)
     table, width = profile(values, case, edges), edges[1] - edges[0]
     frames, passages = passage_time(values, case, width)
@@ -138,9 +146,10 @@ def main() -> None:
     np.save(out / "shots.npy", cut(values, tops, width / 2, round(HALF / dt), (sets, 150)))
     np.save(out / "spread.npy", cut(values, slopes, width / 2, round(HALF / dt), (min(sets, 4), 160)))
     np.save(out / "basins.npy", cut(values, [case.well, case.end], width, round(BASIN_HALF / dt), (min(sets, 4), 8)))
+    np.save(out / "long.npy", values[:9].reshape(3, 3, -1))
     np.savetxt(out / "profile.dat", table, "%.4f", header="q  F/kT  error")
     np.savetxt(
-        out / "mass.dat", np.column_stack([table[:, 0], mass(values, case, dt, table[:, 0])]), "%.5f", header="q  mass"
+        out / "mass.dat", np.column_stack([table[:, 0], mass(*fine, case, table[:, 0])]), "%.5f", header="q  mass"
     )
     barrier, error = table[np.abs(table[:, 0] - case.top).argmin(), 1:]
     answers = {
