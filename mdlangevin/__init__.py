@@ -56,6 +56,12 @@ if TYPE_CHECKING:
     )
     from .model import Estimate as Estimate, Model as Model, load_model as load_model
     from .report import Study as Study, write_report as write_report
+    from .sampling import (
+        MeasuredProfile as MeasuredProfile,
+        MeasuredRates as MeasuredRates,
+        Measurement as Measurement,
+        Vibrations as Vibrations,
+    )
     from .shooting import ShootingAnalysis as ShootingAnalysis
 
 _PUBLIC = {
@@ -76,6 +82,7 @@ _PUBLIC = {
     "model": ("Model", "Estimate", "load_model"),
     "inference": ("fit",),
     "memory": ("memory_kernel", "MemoryKernel", "MemoryMode", "MemoryModes"),
+    "sampling": ("Measurement", "MeasuredProfile", "MeasuredRates", "Vibrations"),
     "kinetics": ("Region", "Passage"),
     "diagnostics": ("diagnose", "Diagnosis", "scan", "Scan", "rank", "Ranking", "compare", "Comparison"),
     "report": ("write_report", "Study"),

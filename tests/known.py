@@ -32,10 +32,10 @@ def kernel(t):
 
 
 @numba.njit(cache=True, nogil=True)
-def _line(out, steps, h, shape, friction, bump, spring, modes, random):
+def _line(out, steps, h, shape, friction, bump, spring, modes, velocities, random):
     """`modes` has rows of amplitude, decay rate and angular frequency; each is a pair of hidden variables."""
-    for run in out:
-        q, v, centre = run[0], random.normal(), run[0]
+    for row, run in enumerate(out):
+        q, v, centre = run[0], velocities[row] if len(velocities) else random.normal(), run[0]
         hidden = random.normal(0.0, 1.0, (len(modes), 2))
         for frame in range(1, len(run)):
             for _ in range(steps):
@@ -55,19 +55,25 @@ def _line(out, steps, h, shape, friction, bump, spring, modes, random):
             run[frame] = q
 
 
-def _runs(starts, time, dt, seed, shape, friction, bump=0.0, spring=0.0, modes=()):
+def _runs(starts, time, dt, seed, shape, friction, bump=0.0, spring=0.0, modes=(), velocities=()):
     out = np.empty((len(starts), round(time / dt) + 1))
     out[:, 0] = starts
     steps, table = round(dt / (STEP if dt < 0.005 else 2 * STEP)), np.reshape(np.array(modes, float), (-1, 3))
-    _line(
-        out, steps, dt / steps, shape, float(friction), float(bump), float(spring), table, np.random.default_rng(seed)
-    )
+    forces = shape, float(friction), float(bump), float(spring), table
+    _line(out, steps, dt / steps, *forces, np.array(velocities, float), np.random.default_rng(seed))
     return out
 
 
 def double_well(runs, time, dt, seed, friction=5.0, bump=0.0, modes=()):
     """Shots from the top of the 10 kT barrier."""
     return ml.Ensemble(_runs(np.zeros(runs), time, dt, seed, DOUBLE_WELL, friction, bump, modes=modes), dt)
+
+
+def two_way(starts, time, dt, seed):
+    """Both halves of a shot from each start in the double well."""
+    velocities = np.outer(np.random.default_rng([seed, 1]).normal(size=len(starts)), [1, -1]).ravel()
+    runs = _runs(np.repeat(starts, 2), time, dt, seed, DOUBLE_WELL, 5.0, velocities=velocities)
+    return ml.Ensemble(runs, dt, shots=np.arange(len(runs)) // 2)
 
 
 def with_memory(runs, time, dt, seed):

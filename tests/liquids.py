@@ -1,4 +1,4 @@
-"""The real liquids of data/liquids, with their brute-force answers."""
+"""The real liquids of data/liquids, and the dipeptide, with their brute-force answers."""
 
 import json
 from pathlib import Path
@@ -8,6 +8,7 @@ import numpy as np
 import mdlangevin as ml
 
 FOLDER = Path(__file__).parents[1] / "data" / "liquids"
+PEPTIDE = FOLDER.parent / "peptide" / "ala2_vacuum"
 
 
 class Liquid:
@@ -23,19 +24,30 @@ class Liquid:
         self._mass = np.loadtxt(self.folder / "mass.dat").T
 
     def sets(self, *kinds):
+        """There is one set of windows, which goes with every set of another kind."""
         files = [self.folder / f"{kind}.npy" for kind in kinds]
-        return min(len(np.load(file, mmap_mode="r")) if file.exists() else 0 for file in files)
+        if not all(file.exists() for file in files):
+            return 0
+        return min((len(np.load(file, mmap_mode="r")) for file in files if file.stem != "windows"), default=1)
 
     def mass(self, q):
         return np.interp(q, *self._mass, period=self.period)
 
     def ensemble(self, *kinds, index=0, topology=True):
-        """Of "shots", "basins" or "spread", or of several together."""
-        runs = [run for kind in kinds for shot in np.load(self.folder / f"{kind}.npy")[index] for run in shot]
-        q = np.concatenate(runs)[::17].astype(float)
+        """Of "shots", "basins", "spread", "long" or "windows", or of several together."""
+        parts = [self._runs(kind, index) for kind in kinds]
+        runs = ml.Ensemble.concatenate(parts) if parts[1:] else parts[0]
+        q = np.concatenate(runs.runs)[::17].astype(float)
         mass = ml.TopologyMass(q[:, None], 1 / self.mass(q)[:, None, None], exact=True) if topology else None
-        shots = np.arange(len(runs)) // 2
-        return ml.Ensemble(runs, self.dt, self.period, shots=shots, temperature=self.temperature, topology_mass=mass)
+        return runs.replace(topology_mass=mass)
+
+    def _runs(self, kind, index):
+        stored, given = np.load(self.folder / f"{kind}.npy"), {"period": self.period, "temperature": self.temperature}
+        if kind == "windows":
+            bias = [ml.HarmonicBias(centre, self.windows["spring"]) for centre in self.windows["centres"]]
+            return ml.Ensemble(stored, self.windows["dt"], bias=bias, **given)
+        runs = stored[index].reshape(-1, stored.shape[-1])
+        return ml.Ensemble(runs, self.dt, shots=None if kind == "long" else np.arange(len(runs)) // 2, **given)
 
     def deviations(self, model):
         """Of the barrier from the well and from the end, each with the error of model and reference together."""

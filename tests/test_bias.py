@@ -37,6 +37,9 @@ def test_a_recorded_bias_is_a_value():
         (lambda: ml.RecordedBias(3), r"shape \(\)"),
         (lambda: ml.RecordedBias(["a"]), "array of numbers"),
         (lambda: ml.RecordedBias([1, 2], [1, 2, 3]), "stiffness"),
+        (lambda: ml.RecordedBias([1, 2], energy=[1]), "one for each frame"),
+        (lambda: ml.Ensemble([Q], 1, kinds="pull"), "kind must be one of shot, chain"),
+        (lambda: ml.Ensemble([Q], [1, 2]), "one entry for each of the 1 runs"),
         (lambda: ml.Ensemble([Q], 1, bias=[ml.RecordedBias(Q[1:])]), r"run 0 has forces of shape \(11,\).*\(12,\)"),
         (lambda: ml.Ensemble([Q], 1, bias=ml.RecordedBias(Q)), "one entry for each"),
         (lambda: ml.Ensemble([Q], 1, bias=lambda q: q), "one energy.*TypeError"),
@@ -114,3 +117,33 @@ def test_the_sample_of_version_2(tmp_path):
         np.savez(tmp_path / "bad.npz", **(dict(sample) | {"bias_forces": Q}))
     with pytest.raises(ml.InputError, match=r"bad\.npz.*damaged.*bias_forces"):
         ml.Ensemble.load(tmp_path / "bad.npz")
+
+
+def declared():
+    """Runs with everything that version 3 adds."""
+    bias = [ml.RecordedBias(-3 * Q, energy=1.5 * Q**2), None, ml.HarmonicBias(1, 10), ml.RecordedBias(-3 * Q[:9])]
+    return mixed().replace(
+        dt=[0.5, 0.1, 1.0, 0.5],
+        bias=bias,
+        kinds=["", "chain", "window", "equilibrium"],
+        start_bias=[None, ml.HarmonicBias(0, 50), None, None],
+        profile_only=[False, False, True, False],
+    )
+
+
+def test_version_3_keeps_spacings_declarations_and_energies(tmp_path):
+    declared().save(tmp_path / "runs.npz")
+    for path in (tmp_path / "runs.npz", SAMPLE.with_name("ensemble_v3.npz")):
+        loaded = ml.Ensemble.load(path)
+        for name in ("spacings", "kinds", "start_bias", "profile_only"):
+            assert tuple(getattr(loaded, name)) == tuple(getattr(declared(), name))
+        np.testing.assert_allclose(loaded.bias[0].energy, 1.5 * Q**2, rtol=1e-12)
+        assert loaded.bias[3].energy is None
+
+
+def test_declarations_stay_with_their_runs():
+    joined = ml.Ensemble.concatenate([declared().select([2, 1]), declared().cut(step=2).select([0])])
+    assert (joined.kinds, joined.profile_only) == (("window", "chain", ""), (True, False, False))
+    assert (joined.spacings.tolist(), joined.dt) == ([1.0, 0.1, 1.0], 0.1)
+    assert joined.start_bias == (None, ml.HarmonicBias(0, 50), None)
+    np.testing.assert_array_equal(joined.bias[2].energy, 1.5 * Q[::2] ** 2)

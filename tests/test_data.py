@@ -108,12 +108,13 @@ def test_wham_of_the_windows_gives_the_reference_profile():
     assert (abs(ours[:, 1] - reference[:, 1]) <= 0.02 + reference[:, 2] / 2).all()
 
 
-def test_the_c60_data_fit_in_eight_megabytes_and_the_liquids_in_four():
+def test_the_c60_data_fit_in_eight_megabytes_the_liquids_in_four_and_the_peptide_in_one():
     def size(files):
         return sum(file.stat().st_size for file in files if "__pycache__" not in file.parts)
 
     assert size([*C60.rglob("*"), *map(data.path, data.names())]) < 8e6
     assert size(file for folder in ("butane", "liquids") for file in (C60.parent / folder).rglob("*")) < 4e6
+    assert size((C60.parent / "peptide").rglob("*")) < 1e6
 
 
 @pytest.mark.slow

@@ -49,7 +49,7 @@ def test_a_file_of_version_1_still_opens():
 @pytest.mark.parametrize(
     ("header", "arrays", "message"),
     [
-        ({"version": 3}, {}, "version 3.*newer mdlangevin"),
+        ({"version": 4}, {}, "version 4.*newer mdlangevin"),
         ({"format": "other"}, {}, "not an mdlangevin ensemble"),
         ({"dt": -1}, {}, "damaged.*dt"),
         ({"bias": [3, 4]}, {}, "damaged"),
@@ -98,8 +98,9 @@ def test_windows_mix_with_shots():
 
 def test_spacings_are_thinned_only_on_request():
     fine, coarse = ml.Ensemble([np.arange(11)], 0.02, origins=["fine"]), ml.Ensemble([[0, 1]], 0.1, origins=["coarse"])
-    with pytest.raises(ml.InputError, match=r"0\.02 ps in fine, 0\.1 ps in coarse"):
-        ml.Ensemble.concatenate([fine, coarse])
+    joined = ml.Ensemble.concatenate([fine, coarse])
+    assert (joined.dt, joined.spacings.tolist(), len(joined.runs[0])) == (0.02, [0.02, 0.1], 11)
+    assert joined.select([1]).dt == 0.1 and joined.cut(step=2).spacings.tolist() == [0.04, 0.2]
     both = ml.Ensemble.concatenate([fine, coarse], thin=True)
     assert (both.dt, both.runs[0].tolist()) == (0.1, [0, 5, 10])
 

@@ -60,7 +60,7 @@ def heavy_time(found, unit=1):
 def heavy_study(printed, folder):
     heavy_barrier(estimates(printed, r"Barrier from A.*? {} kT")[0])
     heavy_time(estimates(printed, r"to first reaching 1\.32 +{} ns")[0], 1000)
-    assert "Verdict: good" in printed
+    assert "Verdict: unconfirmed" in printed
     assert (folder / "summary.txt").read_text(encoding="utf-8").strip() in printed
     barrier = ml.load_model(folder / "model.json").free_energy_difference(0.995, 1.2)
     heavy_barrier(barrier)
@@ -71,12 +71,15 @@ def heavy_study(printed, folder):
 
 def index(shell, python, folder):
     heavy_barrier(estimates(python, "^{} kT")[0])
-    heavy_time(estimates(python, "kT {} ps good$")[0])
+    heavy_time(estimates(python, "kT {} ps unconfirmed$")[0])
 
 
 def readme(shell, python, folder):
     heavy_study(shell, folder / "out")
     index(shell, python, folder)
+    confirmed = (folder / "confirmed" / "summary.txt").read_text(encoding="utf-8")
+    heavy_barrier(estimates(confirmed, r"Barrier from A.*? {} kT \(measured\)")[0])
+    assert "Verdict: good" in confirmed
     assert estimates(shell, r"Integral +{} 1/ps")[0].value == pytest.approx(0.52, rel=0.4) and "cooling" not in shell
 
 
@@ -93,8 +96,15 @@ def fitting(shell, python, folder):
     heavy_barrier(estimates(python, r"Barrier from A.*? {} kT")[0])
     assert_agrees(estimates(python, "^{} kT$")[0], C60_BARRIER, error_below=0.38)
     assert re.search(r"^True 0\.00\d", python, re.M), "an overdamped model, with a D of some 1e-3 nm²/ps"
+    assert_agrees(estimates(python, "^all-atom barrier: {} kT")[0], ml.Estimate(5.54, 0.07), error_below=0.5)
     volterra = estimates(python, r"^{} 1/ps [\d.]+$")[0]
     assert_agrees(volterra, float(re.search(r"^\S+ ± \S+ 1/ps ([\d.]+)$", python, re.M)[1]), error_below=0.1)
+
+
+def measured(shell, python, folder):
+    heavy_barrier(estimates(python, "^{} kT modelled .* modelled unconfirmed$")[0])
+    heavy_barrier(estimates(python, "^{} kT measured .* measured good$")[0])
+    heavy_time(estimates(python, "{} ps measured good$")[0])
 
 
 def kernel(shell, python, folder):
@@ -133,9 +143,9 @@ def rates(shell, python, folder):
 
 
 def report(shell, python, folder):
-    assert python.startswith("good\n")
+    assert python.startswith("unconfirmed\nunconfirmed\n")
     fits = rows(folder / "scan" / "scan.csv")
-    assert [row["verdict"] == "good" for row in fits] == [row["method"] == "marginal" for row in fits]
+    assert [row["overall"] == "unconfirmed" for row in fits] == [row["method"] == "marginal" for row in fits]
     assert len(fits) == 4
     for row in fits:
         if row["method"] == "marginal":
@@ -145,7 +155,7 @@ def report(shell, python, folder):
 
 CHECKS = {
     check.__name__: check
-    for check in (readme, index, commands, fitting, kernel, inputs, projection, ranking, rates, report)
+    for check in (readme, index, commands, fitting, measured, kernel, inputs, projection, ranking, rates, report)
 }
 
 

@@ -12,8 +12,8 @@ from typing import cast
 import numpy as np
 from MDAnalysis import Universe
 
+from ..diagnostics.checks.outcomes import SLOW_VARIABLES
 from ..diagnostics.forecast import forecast
-from ..diagnostics.outcomes import SLOW_VARIABLES
 from ..ensemble import Ensemble, checked_basins
 from ..errors import ConvergenceWarning, InputError, positive, warn, whole
 from ..examples import double_well
@@ -200,7 +200,11 @@ def _batches(plan: Plan, first: dict[str, int], until: float | None, budget: flo
         if not (asked := _next_batch(plan, study, ensemble, until)):
             return study
         if not (batch := _affordable(plan, asked, budget)):
-            goal = "the shots from the slopes" if until is None or len(asked) > 1 else f"an error of {until:g} kT"
+            goal = (
+                "the shots from the slopes"
+                if until is None or len(asked.keys() - BASINS) > 1
+                else f"an error of {until:g} kT"
+            )
             warn(f"the budget of {budget:g} ps of MD does not reach to {goal}; raise it to go on", ConvergenceWarning)
             return study
         _run(plan, batch)
@@ -237,12 +241,15 @@ def _next_batch(plan: Plan, study: Study, ensemble: Ensemble, until: float | Non
     if until is None or (study.advice and study.advice.error <= until):
         return {}
     there = sum(count for place, count in plan.runner.manifest.wanted.items() if place not in BASINS)
-    if not study.advice or ensemble.n_cvs > 1:
+    if not (study.advice and study.model.has_dynamics) or ensemble.n_cvs > 1:
         return {TOP: there}
     ahead = forecast(study.model, list(places.values()), plan.length)
     needed = min(ahead.shots_for(until, row) for row in range(len(places)))
     count = max(math.ceil(min(1.2 * needed, there)), _FEWEST_IN_A_BATCH)
-    return {list(places)[ahead.best(count)]: count}
+    batch, wanted = {list(places)[ahead.best(count)]: count}, plan.runner.manifest.wanted
+    if math.isinf(needed) and study.model.measured.profile:  # the rest of the error is that of the measured wells
+        batch |= {place: wanted[place] for place in BASINS if wanted.get(place)}
+    return batch
 
 
 def _check_folder(folder: Path, inputs: list[Path]) -> None:

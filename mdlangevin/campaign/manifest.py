@@ -8,9 +8,10 @@ from pathlib import Path
 from typing import Literal
 
 from ..errors import InputError
+from ..io.paths import CAMPAIGN_MANIFEST
 from ..runtime.files import write_text
 
-NAME = "manifest.json"
+NAME = CAMPAIGN_MANIFEST
 _FORMAT, _VERSION = "mdlangevin campaign", 1
 
 Outcome = Literal["A", "B", "uncommitted"]

@@ -6,6 +6,7 @@ import numpy as np
 
 from ..ensemble import Ensemble
 from ..errors import InputWarning, warn
+from ..io.reader import campaign_kinds
 from ..shooting import ShootingAnalysis
 from .engine.jobs import HALVES, STORED_GROUP, half_file
 from .walkers import TOP, Plan
@@ -31,4 +32,5 @@ def project(plan: Plan) -> Ensemble:
         ensemble: Ensemble = analysis.run().results.ensemble
     if max(np.reshape(run, (len(run), -1))[:, 0].max() for run in ensemble.runs) > system.half_box():
         ensemble = ensemble.within(0.0, system.half_box())
-    return ensemble.replace(notes=[*manifest.notes, *map(warn, ensemble.notes)])
+    kinds = campaign_kinds(ensemble.origins, plan.aimless)
+    return ensemble.replace(kinds=kinds, notes=[*manifest.notes, *map(warn, ensemble.notes)])

@@ -8,7 +8,7 @@ from ..errors import InputError
 from .flags import add_cvs, add_ends, add_inputs, add_model_file, add_model_options, add_units, number_or_word
 from .shoot import add_campaign_flags
 
-_METHODS = "auto", "marginal", "overdamped", "corrected", "uncorrected", "volterra"
+_METHODS = "auto", "marginal", "overdamped", "corrected", "uncorrected", "volterra", "profile"
 
 
 class _Parser(argparse.ArgumentParser):

@@ -107,6 +107,9 @@ def rate(options: Namespace) -> None:
     settings = {"method": options.method, "precision": options.precision, "seed": options.seed}
     with warnings.catch_warnings(action="ignore", category=UnsampledWarning):  # the rows carry the caution
         rows = [row for pair in pairs for row in passage_rows(model.mfpt(*pair, **settings), detailed=True)]
+    if not model.has_dynamics:
+        print(title(model), "Mean first-passage times", *aligned(rows), sep="\n")
+        return
     if not model.has_rates:
         rows.append(
             ("Caution", "the model's frames show no inertia, so these times hold only if the motion is diffusive")
@@ -156,6 +159,7 @@ def _model_options(options: Namespace) -> FitOptions:
         "memory": options.memory,
         "mass": single(options.mass),
         "noise": options.noise,
+        "effective_mass": not options.bare_mass,
     }
 
 

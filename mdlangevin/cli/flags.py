@@ -69,6 +69,11 @@ def add_model_options(parser: argparse.ArgumentParser) -> argparse._ArgumentGrou
         help="for each CV, or variable, constant or fit (default: from the topology, else fitted)",
     )
     group.add_argument(
+        "--bare-mass",
+        action="store_true",
+        help="do not part fast vibrations from the slow motion, which makes F too flat",
+    )
+    group.add_argument(
         "--noise", type=number_or_word, default="auto", metavar="SD", help="of an observation, or auto or fit"
     )
     return group
@@ -130,6 +135,16 @@ def add_inputs(parser: argparse.ArgumentParser) -> None:
         help="the pullf, tpr, mdp or HILLS file that tells the bias of each run (default: found beside the run)",
     )
     forces.add_argument("--no-forces", action="store_true", help="read no force of a pull, a wall or metadynamics")
+    both.add_argument(
+        "--kind",
+        choices=("shot", "chain", "equilibrium"),
+        help="what the runs other than windows are; chain is aimless shooting, with its files in the order made",
+    )
+    both.add_argument(
+        "--profile-only",
+        action="store_true",
+        help="the windows, or else all runs, give F alone: they have other masses, another thermostat or swaps",
+    )
     both.add_argument("--dt", type=float, metavar="PS", help="frame spacing, in place of the files'")
     both.add_argument(
         "--begin",

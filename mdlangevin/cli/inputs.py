@@ -63,11 +63,15 @@ def load_ensemble(options: Namespace) -> Ensemble:
     if files:
         more = {"begin": begin, "paired": options.paired, "skip_unreadable": options.skip_unreadable}
         parts.append(read(files, forces=forces, **text_options(options), **more))
+    if options.kind:
+        parts = [part.replace(kinds=options.kind) for part in parts]
     if windows:
         parts.append(read_windows(windows, begin=options.begin, forces=not options.no_forces, **text_options(options)))
     if not parts:
         raise InputError("no input: give CV files, --windows, or -s and -f with a CV such as --distance")
-    ensemble = parts[0] if len(parts) == 1 else Ensemble.concatenate(parts, thin=True)
+    if options.profile_only:
+        parts = [part.replace(profile_only=True) if part is parts[-1] or not windows else part for part in parts]
+    ensemble = parts[0] if len(parts) == 1 else Ensemble.concatenate(parts)
     if files and not any(ensemble.origins):  # so that messages name a file
         ensemble = ensemble.replace(origins=files[:1] * len(ensemble))
     ensemble = ensemble.within(*options.within) if options.within else ensemble

@@ -13,8 +13,9 @@ from ..inference.options import PAPER_METHODS
 from ..inference.solution import likelihood_of
 from ..kinetics.regions import format_position
 from ..model import Model
+from ..model.summary import barriers
 from ..runtime.threads import serial_blas
-from ..sampling.runs import sample_labels
+from ..sampling.runs import sample_labels, showing_dynamics
 from ..shooting.outcomes import halves_of
 from .forecast import MOST_SHOTS, Forecast, forecast
 
@@ -47,8 +48,13 @@ class Advice:
 def advise(model: Model, ensemble: Ensemble) -> Advice | None:
     """Return the advice on a model and the runs that it was fitted to, or None if it has no barrier to improve."""
     record, states = model.record, model.states
-    if not (record and states and record.converged and model.has_rates and record.digest == ensemble.digest()):
+    if not (record and states and record.converged and record.digest == ensemble.digest()):
         return None
+    if model.measured.profile and model.measured.profile.region_at(states.top).all():
+        return _more_of_the_same(model)
+    if not model.has_rates or (model.free_fit and model.n_cvs > 1):
+        return None
+    ensemble = showing_dynamics(ensemble)
     data, domain = Prepared(ensemble, record.noise, model.dynamics.domain), model.dynamics.domain
     top = np.ravel(states.top)
     ways = [domain.displacement(top, np.ravel(well)) for well in (states.a, states.b)]
@@ -64,11 +70,26 @@ def advise(model: Model, ensemble: Ensemble) -> Advice | None:
     if not math.isfinite(now := ahead.error(0, 0)):
         return None
     return Advice(
-        _sentence(ahead, places, length, max(len(lengths) // 2, 50)), now, *_history(model, data, ahead, falls)
+        _sentence(ahead, places, length, max(len(lengths) // 2, 50), bool(model.free_fit)),
+        now,
+        *_history(model, data, ahead, falls),
     )
 
 
-def _sentence(ahead: Forecast, places: list[np.ndarray], length: float, as_many: int) -> str:
+def _more_of_the_same(model: Model) -> Advice | None:
+    """Return the advice on a measured barrier, whose error falls as the root of the length of the runs."""
+    if not math.isfinite(now := max(found.error for found in list(barriers(model).values())[:2])):
+        return None
+    text = f"The barrier is measured to {now:.2f} kT"
+    text += (
+        f"; about {(now / GOAL) ** 2:.1f} times as much of the same runs would make that {GOAL} kT."
+        if now > 1.1 * GOAL
+        else "."
+    )
+    return Advice(text, now, np.empty(0), np.empty((0, 2)), np.empty((0, 2)))
+
+
+def _sentence(ahead: Forecast, places: list[np.ndarray], length: float, as_many: int, held: bool) -> str:
     now = ahead.error(0, 0)
     shots = min(ahead.shots_for(GOAL, row) for row in range(len(places))) if now > GOAL else math.inf
     count = shots if shots <= 10 * as_many else float(f"{as_many:.2g}")
@@ -78,8 +99,10 @@ def _sentence(ahead: Forecast, places: list[np.ndarray], length: float, as_many:
     then, floor = ahead.error(count, row), ahead.error(MOST_SHOTS, row)
     if now <= GOAL:
         return f"The barrier is known to {now:.2f} kT; {batch} would make that {then:.2f} kT."
+    if held and floor > GOAL:
+        return f"Shots alone would leave {floor:.2f} of the barrier's {now:.2f} kT; run for longer in the wells too."
     if floor > 0.9 * now:
-        cause = f"{floor:.2f} of its {now:.2f} kT comes from the choice of model"
+        cause = f"{floor:.2f} of its {now:.2f} kT comes from the mass and the choice of model"
         return f"More such shots would hardly lower the barrier's error: {cause}. Try longer ones, or another CV."
     text = f"About {batch} should bring the barrier's error from {now:.2f} to {then:.2f} kT."
     others = f" {floor:.2f} kT of it is not statistics: longer shots, shots from the slopes or another CV lessen that."
@@ -92,7 +115,7 @@ def _history(model: Model, data: Prepared, ahead: Forecast, falls: np.ndarray) -
     ensemble, dynamics = data.ensemble, model.dynamics
     labels, stride = sample_labels(ensemble, data.runs), ensemble.stride_of(model.tau)
     shots = np.array(list(dict.fromkeys(labels[falls].tolist())), dtype=np.int64)
-    if len(shots) < 10 or ensemble.bias or not model.record or model.record.method in PAPER_METHODS:
+    if len(shots) < 10 or ensemble.bias or model.free_fit or not model.record or model.record.method in PAPER_METHODS:
         return np.empty(0), np.empty((0, 2)), np.empty((0, 2))
     kept = shots[: max(10, len(shots) * _MOST_FRAMES * stride // ensemble.n_frames)]
     rows = [row for row in np.flatnonzero(np.isin(labels, kept)) if len(data.runs[row]) > stride]

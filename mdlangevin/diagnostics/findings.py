@@ -6,18 +6,23 @@ from typing import Literal, get_args
 
 Verdict = Literal["good", "doubtful", "bad"]
 GOOD, DOUBTFUL, BAD = get_args(Verdict)
-NOT_CHECKED = "not checked"
+Word = Literal["good", "unconfirmed", "doubtful", "bad"]
+UNCONFIRMED, NOT_CHECKED = "unconfirmed", "not checked"
+Subject = Literal["runs", "profile", "time", "model", "dynamics"]
 BY_CHANCE = "good, by chance"
 """The grade of an effect that is over its limit, but no larger than chance allows. A finding shows it as good."""
-LEVELS = (GOOD, BY_CHANCE, NOT_CHECKED, DOUBTFUL, BAD)
+LEVELS = (GOOD, BY_CHANCE, NOT_CHECKED, UNCONFIRMED, DOUBTFUL, BAD)
 PASSED = GOOD, BY_CHANCE
+_ADVICE = {NOT_CHECKED: "To check it", UNCONFIRMED: "To confirm it"}
 
 
 @dataclass(frozen=True)
 class Finding:
     """What a check saw, how much it matters, and what to do if it is not good.
 
-    The level is "good", "doubtful" or "bad", or "not checked" if the check could not run or could not have failed.
+    The level is "good", "unconfirmed", "doubtful" or "bad", or "not checked" if the check could not run or could not
+    have failed. The subject tells what it bears on: the "runs", and so everything; the "profile" or the "time", however
+    they were got; the "model", and so whatever is not measured; or its "dynamics", and so a time that is not measured.
 
     Examples
     --------
@@ -29,6 +34,7 @@ class Finding:
     level: str
     text: str
     remedy: str = ""
+    subject: Subject = "model"
 
     def __post_init__(self) -> None:
         if self.level == BY_CHANCE:
@@ -36,7 +42,7 @@ class Finding:
             object.__setattr__(self, "text", f"{self.text} (over the limit, but within chance)")
 
     def __str__(self) -> str:
-        advice = f" {'To check it' if self.level == NOT_CHECKED else 'Remedy'}: {self.remedy}."
+        advice = f" {_ADVICE.get(self.level, 'Remedy')}: {self.remedy}."
         return f"{self.check}: {self.text}." + (advice if self.level != GOOD and self.remedy else "")
 
 

@@ -1,7 +1,7 @@
 """What further shots would bring.
 
 Shots add their Fisher information to the inverse of the parameters' covariance. That of a shot from any place is
-measured on shots of the model itself.
+measured on shots of the model itself. Where the wells are measured, shots improve only the way from there to the top.
 """
 
 import math
@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..dynamics import Dynamics, Estimate
+from ..dynamics import Dynamics, Estimate, Posterior
 from ..dynamics.simulation import simulate
 from ..dynamics.uncertainty import STATISTICS
 from ..inference.observations.frames import Frames
@@ -30,6 +30,7 @@ class Forecast:
     """The error of the barrier, from the side where it is larger, after more two-way shots from one of some places."""
 
     barriers: tuple[Estimate, Estimate]
+    modelled: np.ndarray  # (2,): the statistical variance of each that shots can lower
     gradients: np.ndarray  # (2, free)
     covariance: np.ndarray
     information: np.ndarray  # (places, free, free), of one shot
@@ -42,9 +43,7 @@ class Forecast:
         now, then = (
             np.einsum("bi,ij,bj->b", self.gradients, matrix, self.gradients) for matrix in (self.covariance, after)
         )
-        lost = [
-            found.parts[STATISTICS] ** 2 * (1 - share) for found, share in zip(self.barriers, then / now, strict=True)
-        ]
+        lost = self.modelled * (1 - then / now.clip(1e-300))
         return math.sqrt(max(found.error**2 - loss for found, loss in zip(self.barriers, lost, strict=True)))
 
     def best(self, shots: float) -> int:
@@ -62,7 +61,8 @@ class Forecast:
 def forecast(model: Model, places: Sequence[ArrayLike], length: float) -> Forecast:
     """Return what shots of `length` ps a half would bring to a fitted model that has a barrier."""
     assert model.states is not None and model.tau is not None
-    dynamics, free = model.dynamics, model.posterior.free
+    posterior = model.free_fit or model.posterior
+    dynamics, free = posterior.dynamics, posterior.free
     frames, information = int(np.clip(length / model.tau, 4, _LONGEST)) + 1, []
     for place in places:
         starts = np.tile(np.ravel(place), (_RUNS, 1)).astype(float)
@@ -70,19 +70,26 @@ def forecast(model: Model, places: Sequence[ArrayLike], length: float) -> Foreca
         with serial_blas():
             likelihood = likelihood_of(runs, dynamics, free)
             information.append(np.nan_to_num(likelihood.expand(dynamics.parameters).information) * 2 / _RUNS)
-    covariance = model.posterior.covariances[0][np.ix_(free, free)]
-    return Forecast(*_barriers(model, model.states, free), covariance, np.array(information))
+    covariance = posterior.covariances[0][np.ix_(free, free)]
+    return Forecast(*_barriers(model, model.states, posterior), covariance, np.array(information))
 
 
-def _barriers(model: Model, states: States, free: np.ndarray) -> tuple[tuple[Estimate, Estimate], np.ndarray]:
-    """Return the barrier from A and from B, and their gradients by the free parameters."""
-    dynamics, places = model.dynamics, np.reshape([states.a, states.b, states.top], (3, -1))
+def _barriers(
+    model: Model, states: States, posterior: Posterior
+) -> tuple[tuple[Estimate, Estimate], np.ndarray, np.ndarray]:
+    """Return the barrier from A and from B, and the variance and the gradient of what is modelled of each."""
+    dynamics, places = posterior.dynamics, np.reshape([states.a, states.b, states.top], (3, -1)).astype(float)
+    if profile := model.measured.profile:
+        for well in places[:2]:
+            way = well + np.linspace(0.0, 1.0, 100)[:, None] * dynamics.domain.displacement(well, places[2])
+            well[:] = way[max(np.cumprod(profile.region_at(way) > 0).sum() - 1, 0)]
 
     def heights(each: Dynamics) -> np.ndarray:
         energy = each.free_energy(places)
         return energy[2] - energy[:2]
 
-    nudges = 1e-6 * np.eye(len(free))[free]
+    nudges = 1e-6 * np.eye(len(posterior.free))[posterior.free]
     gradients = [heights(dynamics.with_parameters(dynamics.parameters + nudge)) - heights(dynamics) for nudge in nudges]
     first, second = (model.free_energy_difference(well, states.top) for well in (states.a, states.b))
-    return (first, second), np.transpose(gradients) / 1e-6
+    errors = np.minimum(posterior.statistical_error(heights), [each.parts[STATISTICS] for each in (first, second)])
+    return (first, second), errors**2, np.transpose(gradients) / 1e-6

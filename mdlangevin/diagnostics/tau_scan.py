@@ -22,10 +22,10 @@ from ..model.summary import in_columns
 from ..runtime.progress import Progress, stage, step
 from ..runtime.workers import distributed_map
 from ..sampling.checks import check_motion
-from ..sampling.runs import unwrapped_runs
-from .findings import Verdict
+from ..sampling.runs import showing_dynamics, unwrapped_runs
+from .checks.window import Window
+from .findings import Verdict, Word
 from .verdict import diagnose
-from .window import Window
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -45,6 +45,7 @@ class ScanRow:
     time: Estimate = _UNKNOWN
     verdict: Verdict = "bad"
     note: str = ""
+    overall: Word = "bad"  # the verdict, with "unconfirmed" told from "doubtful"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -82,7 +83,7 @@ class Scan:
         for row in self.rows:
             numbers = (str(Estimate(found.value, found.error)) for found in (row.barrier, row.friction, row.time))
             lines.append(
-                [row.method, f"{row.tau:g}", str(row.model.memory) if row.model else "", *numbers, row.verdict]
+                [row.method, f"{row.tau:g}", str(row.model.memory) if row.model else "", *numbers, row.overall]
             )
         return lines
 
@@ -155,14 +156,15 @@ def scan(
     [5, 5]
     """
     check_motion(ensemble)
+    moving = showing_dynamics(ensemble)
     if taus is None:
-        runs = unwrapped_runs(ensemble)
+        runs = unwrapped_runs(moving)
         fine = fine_stride(runs)
         taus = [
-            stride * ensemble.dt
+            stride * moving.dt
             for stride in sorted({max(1, fine // 4), max(1, fine // 2), fine, *coarse_strides(runs)[::2]})
         ]
-    spacings = [ensemble.stride_of(tau) * ensemble.dt for tau in taus]
+    spacings = [moving.stride_of(tau) * moving.dt for tau in taus]
     kinds: list[Method] = [methods] if isinstance(methods, str) else list(methods or ())
     if not spacings or not set(kinds) <= set(METHODS):
         raise InputError(f"a scan needs at least one tau, and methods that fit knows, not {kinds}")
@@ -177,7 +179,7 @@ def scan(
     kinds = kinds or (["marginal", "corrected"] if ensemble.n_cvs == 1 else ["marginal"])
     default = best.transitions()[0] if best.states else (best.reference, None)
     start, end = default[0] if start is None else start, default[1] if end is None else end
-    top, window = best.states.top if best.states else None, Window.of(ensemble)
+    top, window = best.states.top if best.states else None, Window.of(moving)
     work = partial(_row, ensemble, best, window, (start, top, end), options)
     jobs = [(tau, method) for method in kinds for tau in spacings]
     rows = []
@@ -200,9 +202,9 @@ def _row(
     (tau, method), (start, top, end), note = job, places, ""
     with warnings.catch_warnings(action="ignore", category=MdlangevinWarning):  # the verdict carries what they say
         try:
-            given = options if method in ("auto", "marginal") else options | FitOptions(memory=0)
+            given = options if method in ("auto", "marginal", "volterra") else options | FitOptions(memory=0)
             model = fit(ensemble, tau, method, progress=False, **given)
-            verdict = diagnose(model, ensemble, kernel=window.kernel, best=best).verdict
+            diagnosis = diagnose(model, ensemble, kernel=window.kernel, best=best)
         except InputError as error:
             return ScanRow(tau, method, None, note=str(error))
         time, where = _UNKNOWN, centre_of(start)
@@ -214,4 +216,4 @@ def _row(
         friction = model.posterior.estimate(lambda dynamics: dynamics.friction(point)[0].trace() / model.n_cvs, "1/ps")
         friction = _UNKNOWN if model.overdamped else friction
         barrier = _UNKNOWN if top is None else model.free_energy_difference(where, top)
-    return ScanRow(tau, method, model, barrier, friction, time, verdict, note)
+    return ScanRow(tau, method, model, barrier, friction, time, diagnosis.verdict, note, diagnosis.overall)

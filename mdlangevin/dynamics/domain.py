@@ -1,13 +1,13 @@
 """The box that holds the data, and which parts of it the data visited."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 from scipy import ndimage
 
-from ..ensemble import Ensemble, HarmonicBias
+from ..ensemble import Bias, HarmonicBias
 from ..units import thermal_energy
 from .splines import centres, lattice, locate
 
@@ -42,8 +42,10 @@ class Domain:
     counts: np.ndarray
 
     @classmethod
-    def around(cls, runs: Sequence[np.ndarray], periods: Sequence[float | None]) -> "Domain":
-        """Return the domain of runs, each (frames, cvs), whose periodic CVs are unwrapped."""
+    def around(
+        cls, runs: Sequence[np.ndarray], periods: Sequence[float | None], box: "Domain | None" = None
+    ) -> "Domain":
+        """Return the domain of unwrapped runs, each (frames, cvs), in a given `box` or in their own."""
         lows, highs = np.array([run.min(axis=0) for run in runs]), np.array([run.max(axis=0) for run in runs])
         span = highs.max(axis=0) - lows.min(axis=0)
         lower, width = lows.min(axis=0) - _MARGIN * span, (1 + 2 * _MARGIN) * span
@@ -51,6 +53,7 @@ class Domain:
             if period:
                 from_zero = min(run[0, axis] for run in runs) >= 0 and max(run[0, axis] for run in runs) > period / 2
                 lower[axis], width[axis] = 0.0 if from_zero else -period / 2, period
+        lower, width = (box.lower, box.width) if box else (lower, width)
         frames = np.concatenate(runs)
         side = _LINE_CELLS if len(periods) == 1 else int(np.clip(np.sqrt(len(frames) / 12), 12, 48))
         domain = cls(lower, width, tuple(map(bool, periods)), np.zeros((side,) * len(periods), dtype=np.int64))
@@ -72,6 +75,10 @@ class Domain:
     def cvs(self) -> int:
         """Number of CVs."""
         return len(self.periodic)
+
+    def scaled(self, factors: np.ndarray) -> "Domain":
+        """Return the same box for CVs that are multiplied by these factors."""
+        return replace(self, lower=self.lower * factors, width=self.width * factors)
 
     def to_unit(self, positions: np.ndarray) -> np.ndarray:
         """Map positions, (..., cvs), onto the unit box."""
@@ -99,10 +106,10 @@ class Domain:
         indices = [locate(points[:, axis], shape[axis], self.periodic[axis])[0] for axis in range(self.cvs)]
         return np.ravel_multi_index(indices, shape)
 
-    def umbrellas(self, ensemble: Ensemble) -> np.ndarray:
-        """Return the centre and the spring of each run's bias in the unit box and in kT, (runs, 2, cvs)."""
-        table, scale = np.zeros((len(ensemble), 2, self.cvs)), self.width**2 / thermal_energy(ensemble.temperature)
-        for index, bias in enumerate(ensemble.bias or ()):
+    def umbrellas(self, biases: Sequence[Bias | None], temperature: float | None) -> np.ndarray:
+        """Return the centre and the spring of each bias that is an umbrella, in the unit box and in kT, (n, 2, cvs)."""
+        table, scale = np.zeros((len(biases), 2, self.cvs)), self.width**2 / thermal_energy(temperature)
+        for index, bias in enumerate(biases):
             if isinstance(bias, HarmonicBias):
                 table[index] = self.to_unit(np.asarray(bias.centre)), np.asarray(bias.spring) * scale
         return table

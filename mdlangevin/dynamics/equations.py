@@ -14,11 +14,16 @@ from .splines import centres, lattice
 
 @dataclass(frozen=True, eq=False)
 class Dynamics:
-    """Equations of motion. `positions` are in the units of the CVs and `points` in y; both are (n, cvs)."""
+    """Equations of motion. `positions` are in the units of the CVs and `points` in y; both are (n, cvs).
+
+    Where fast vibrations make the slow motion heavier, the equations hold that effective mass and `bare` holds the CV's
+    own. The `friction` and the `kernel` are then given per bare mass, as the Volterra equation gives them.
+    """
 
     domain: Domain
     layout: Layout
     parameters: np.ndarray
+    bare: "Dynamics | None" = None
 
     def block(self, name: str) -> np.ndarray:
         """Return the parameters of one block of the layout."""
@@ -27,6 +32,10 @@ class Dynamics:
     def with_parameters(self, parameters: np.ndarray) -> "Dynamics":
         """Return the same structure with other values."""
         return replace(self, parameters=parameters)
+
+    def with_domain(self, domain: Domain) -> "Dynamics":
+        """Return the same equations on a box in other units, or with other counts."""
+        return replace(self, domain=domain, bare=self.bare and self.bare.with_domain(domain))
 
     def with_blocks(self, **blocks: np.ndarray) -> "Dynamics":
         """Return the same structure with other values in the named blocks."""
@@ -129,13 +138,17 @@ class Dynamics:
         root = self.domain.width[:, None] * self.thermal_velocity
         return root @ root.T / self.jacobian(positions)[:, None, None] ** 2
 
+    def dressing(self, positions: np.ndarray) -> np.ndarray:
+        """Return the effective mass over the bare one, (n, cvs, cvs)."""
+        return (self.bare or self).thermal_variance(positions) @ np.linalg.inv(self.thermal_variance(positions))
+
     def friction(self, positions: np.ndarray) -> np.ndarray:
         """Return the friction at zero frequency, (n, cvs, cvs), as it acts on the velocities of the CVs."""
-        return self._on_velocities(self.response(self.to_points(positions)))
+        return self._per_bare_mass(self.response(self.to_points(positions)), positions)
 
     def diffusion(self, positions: np.ndarray) -> np.ndarray:
         """Return the diffusion coefficient, (n, cvs, cvs)."""
-        return np.linalg.solve(self.friction(positions), self.thermal_variance(positions))
+        return np.linalg.solve(self.friction(positions), (self.bare or self).thermal_variance(positions))
 
     def kernel(self, times: np.ndarray, position: np.ndarray, integrated: bool = False) -> np.ndarray:
         """Return the kernel without its delta function, or its integral with it, at one position: (times, cvs, cvs)."""
@@ -148,7 +161,7 @@ class Dynamics:
             if integrated:
                 decay = np.linalg.inv(relaxation) @ (np.eye(len(relaxation)) - decay)
             result -= damping[:cvs, cvs:] @ decay @ damping[cvs:, :cvs]
-        return self._on_velocities(result)
+        return self._per_bare_mass(result, position[None])
 
     def squared_frequency(self, points: np.ndarray) -> np.ndarray:
         """Return the largest squared angular frequency, stable or not, that the curvature of U gives at each point."""
@@ -156,6 +169,8 @@ class Dynamics:
         hessian = np.array([[self.spline("energy", points, tuple(a + b)) for a in unit] for b in unit]).T
         return np.abs(np.linalg.eigvalsh(self.thermal_velocity.T @ hessian @ self.thermal_velocity)).max(axis=1)
 
-    def _on_velocities(self, matrices: np.ndarray) -> np.ndarray:
+    def _per_bare_mass(self, matrices: np.ndarray, positions: np.ndarray) -> np.ndarray:
+        """Turn frictions on w into those on the velocities of the CVs."""
         root = self.domain.width[:, None] * self.thermal_velocity
-        return root @ matrices @ np.linalg.inv(root)
+        frictions = root @ matrices @ np.linalg.inv(root)
+        return self.dressing(positions) @ frictions if self.bare else frictions

@@ -6,6 +6,9 @@ import numpy as np
 
 from .splines import Basis, locate
 
+NOTABLE_CHANGE = 0.1
+"""Of the logarithm of the mass over the bulk of the data; a smaller change counts as none."""
+
 
 def weighting_polynomials(basis: Basis, parameters: np.ndarray) -> np.ndarray:
     """Return y as a quartic in each cell, (cells, 5, ...), from parameters, (size, ...), which may be complex."""

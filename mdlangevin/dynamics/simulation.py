@@ -54,6 +54,13 @@ def time_step(dynamics: Dynamics, integrator: int = BAOAB, spring: float = 0.0, 
     return step
 
 
+def steps_per_frame(dynamics: Dynamics, spacing: float, spring: float = 0.0, integrator: int = BAOAB) -> float:
+    """Return how many steps a simulation takes from one frame to the next."""
+    if dynamics.layout.overdamped:
+        return spacing / time_step(without_inertia_at(dynamics, spacing), integrator, spring, 2.0)
+    return spacing / time_step(dynamics, integrator, spring)
+
+
 def tabulate(dynamics: Dynamics, step: float, integrator: int = BAOAB) -> System:
     """Return the tables of the integrator. Each cell has its own exact thermostat, so the equilibrium is kept."""
     layout, side = dynamics.layout, _SIDE[dynamics.layout.cvs]
@@ -123,9 +130,10 @@ def simulate(
         np.full((len(starts), dynamics.layout.cvs + dynamics.layout.hidden), np.nan) if initial is None else initial
     )
     with serial_blas():
+        ratio = (
+            spacing / step if step else steps_per_frame(dynamics, spacing, springs[:, 1].max(), INTEGRATORS[integrator])
+        )
         dynamics = without_inertia_at(dynamics, spacing) if dynamics.layout.overdamped else dynamics
-        longest = 2.0 if dynamics.layout.overdamped else 0.25  # friction times step
-        ratio = spacing / (step or time_step(dynamics, INTEGRATORS[integrator], springs[:, 1].max(), longest))
         if len(starts) * frames * ratio > MAX_STEPS:
             raise InputError(
                 f"the simulation would take {len(starts) * frames * ratio:.1e} steps, above the limit of "

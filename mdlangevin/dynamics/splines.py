@@ -69,14 +69,18 @@ class Basis:
 
     def roughness(self, order: int) -> np.ndarray:
         """Return the quadratic form that sums the squared differences of the coefficients along every axis."""
-        total = np.zeros((self.size, self.size))
+        differences = self.differences(order)
+        return np.asarray((differences.T @ differences).toarray())
+
+    def differences(self, order: int) -> sparse.csr_array:
+        """Return the matrix that takes the coefficients to their differences, along one axis after the other."""
+        parts = []
         for axis, count in enumerate(self.shape):
             factors: list[np.ndarray] = [np.eye(n) for n in self.shape]
             rows = np.arange(count + order * self.periodic[axis]) % count
-            differences = np.diff(factors[axis][rows], order, axis=0)
-            factors[axis] = differences.T @ differences
-            total += reduce(np.kron, factors)
-        return total
+            factors[axis] = np.diff(factors[axis][rows], order, axis=0)
+            parts.append(reduce(np.kron, factors))
+        return sparse.csr_array(np.vstack(parts))
 
     def project(self, points: np.ndarray, values: np.ndarray) -> np.ndarray:
         """Return the least-squares coefficients for `values` at `points`; between sparse points they run smoothly."""

@@ -2,12 +2,15 @@
 
 import math
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from typing import Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from .equations import Dynamics
+
+Source = Literal["measured", "modelled", "both"]
 
 STATISTICS = "statistics"
 _NUDGE = 1e-6
@@ -24,6 +27,8 @@ class Estimate:
     unit : str
     parts : dict
         Where they are known, the parts of the error by name, such as "statistics". They add in squares.
+    source : str
+        For a free energy or a time of a model: "measured" in the runs, "modelled", or "both".
 
     Examples
     --------
@@ -36,6 +41,7 @@ class Estimate:
     error: float
     unit: str = ""
     parts: Mapping[str, float] = field(default_factory=dict, kw_only=True, compare=False, repr=False)
+    source: Source | Literal[""] = field(default="", kw_only=True, compare=False, repr=False)
 
     def __float__(self) -> float:
         return self.value
@@ -90,6 +96,11 @@ class Posterior:
     def free(self) -> np.ndarray:
         """Which parameters were fitted."""
         return self.covariances[0].diagonal() > 0
+
+    def mapped(self, change: Callable[[Dynamics], Dynamics]) -> "Posterior":
+        """Return the posterior with the same change to every model in it, which must keep their layouts."""
+        others = tuple(replace(other, dynamics=change(other.dynamics)) for other in self.alternatives)
+        return Posterior(change(self.dynamics), self.covariances, others)
 
     def statistical_error(self, quantity: Callable[[Dynamics], ArrayLike]) -> np.ndarray:
         """Return the standard error of each entry of ``quantity(dynamics)``, by linear propagation."""

@@ -1,4 +1,4 @@
-"""The biases under which a run was made: a static umbrella, or any other as its force in each frame."""
+"""The biases under which a run was made: a static umbrella, or any other as it was in each frame."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -49,7 +49,9 @@ class HarmonicBias:
 
 @dataclass(frozen=True, init=False, eq=False, repr=False)
 class RecordedBias:
-    """Any bias, known by the force that it put on the CVs in each frame of one run. The arrays are read-only copies.
+    """Any bias, known by its force on the CVs, and its energy, in each frame of one run.
+
+    The arrays are read-only copies.
 
     Parameters
     ----------
@@ -58,6 +60,8 @@ class RecordedBias:
     stiffness : float or array like `force`, optional
         Minus the derivative of the force by its own CV at a fixed time, such as the spring of a moving restraint.
         Without it, the fit estimates it from the forces.
+    energy : array, (frames,), optional
+        The energy of the bias, in kJ/mol or kT as the force is. With it, the frames can be reweighted into a profile.
 
     Examples
     --------
@@ -71,8 +75,9 @@ class RecordedBias:
 
     force: np.ndarray
     stiffness: np.ndarray | None
+    energy: np.ndarray | None
 
-    def __init__(self, force: ArrayLike, stiffness: ArrayLike | None = None) -> None:
+    def __init__(self, force: ArrayLike, stiffness: ArrayLike | None = None, energy: ArrayLike | None = None) -> None:
         forces, slopes = _frames_of(force, "force"), None
         if forces.ndim not in (1, 2):
             raise InputError(f"the force of a bias has shape {forces.shape}, not (frames,) or (frames, cvs)")
@@ -86,13 +91,15 @@ class RecordedBias:
             slopes = _frames_of(np.broadcast_to(slopes, forces.shape), "stiffness")
         object.__setattr__(self, "force", forces)
         object.__setattr__(self, "stiffness", slopes)
+        object.__setattr__(self, "energy", None if energy is None else _frames_of(energy, "energy"))
+        if self.energy is not None and self.energy.shape != forces.shape[:1]:
+            raise InputError(f"the energy of a bias has shape {self.energy.shape}; give one for each frame")
 
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, RecordedBias):
             return NotImplemented
-        if self.stiffness is None or other.stiffness is None:
-            return self.stiffness is other.stiffness and np.array_equal(self.force, other.force)
-        return np.array_equal(self.force, other.force) and np.array_equal(self.stiffness, other.stiffness)
+        pairs = zip(vars(self).values(), vars(other).values(), strict=True)
+        return all(np.array_equal(ours, theirs) for ours, theirs in pairs)
 
     def __hash__(self) -> int:
         return hash((self.force.shape, *self.force.ravel()[-16:].tolist()))
@@ -108,7 +115,8 @@ def cut_bias(bias: Bias | None, frames: slice | np.ndarray) -> Bias | None:
     """Return the bias of some frames of its run."""
     if not isinstance(bias, RecordedBias):
         return bias
-    return RecordedBias(bias.force[frames], None if bias.stiffness is None else bias.stiffness[frames])
+    stiffness, energy = (None if values is None else values[frames] for values in (bias.stiffness, bias.energy))
+    return RecordedBias(bias.force[frames], stiffness, energy)
 
 
 def scaled_bias(bias: Bias | None, scale: np.ndarray) -> Bias | None:
@@ -116,8 +124,14 @@ def scaled_bias(bias: Bias | None, scale: np.ndarray) -> Bias | None:
     if isinstance(bias, RecordedBias):
         if not len(bias.force):
             return bias
-        return RecordedBias(bias.force / scale, None if bias.stiffness is None else bias.stiffness / scale**2)
-    return bias and HarmonicBias((bias.centre * scale).tolist(), (bias.spring / scale**2).tolist())
+        stiffness = None if bias.stiffness is None else bias.stiffness / scale**2
+        return RecordedBias(bias.force / scale, stiffness, bias.energy)
+    return bias and scaled_umbrella(bias, scale)
+
+
+def scaled_umbrella(umbrella: HarmonicBias, scale: np.ndarray) -> HarmonicBias:
+    """Return the same umbrella on CVs that are multiplied by `scale`."""
+    return HarmonicBias((umbrella.centre * scale).tolist(), (umbrella.spring / scale**2).tolist())
 
 
 def nearest(offsets: np.ndarray, period: float | None) -> np.ndarray:

@@ -3,7 +3,7 @@
 import re
 import zlib
 from collections.abc import Iterable, Sequence
-from typing import Self, TypeVar, Unpack
+from typing import Self, TypeVar, Unpack, get_args
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -11,11 +11,11 @@ from numpy.typing import ArrayLike
 from ..errors import InputError, positive, whole
 from ..runtime.files import PathLike
 from ..units import to_degrees
-from .bias import RecordedBias, cut_bias, scaled_bias
+from .bias import HarmonicBias, RecordedBias, cut_bias, scaled_bias, scaled_umbrella
 from .bias_columns import beyond_umbrellas
-from .fields import Fields, Period, per_cv
+from .fields import Fields, Kind, Period, compact, per_cv, per_run
 from .given_bias import GivenBias, checked_bias, drops_force
-from .joining import joined_fields
+from .joining import SAME_SPACING, joined_fields
 from .storage import stored_fields, write_ensemble
 from .topology_mass import TopologyMass
 
@@ -29,7 +29,7 @@ class Ensemble:
     ----------
     runs : sequence of arrays, each (frames,) or (frames, cvs)
         Of any lengths. Each goes forward in its own time, the backward half of a shot too.
-    dt : float
+    dt : float, or one for each run
         Frame spacing in ps.
     period : float, or one (or None) for each CV
         Length of the period, such as 2 pi.
@@ -53,6 +53,21 @@ class Ensemble:
     topology_mass : TopologyMass, optional
     notes : sequence of str
         What was repaired, assumed or left out while reading.
+    kinds : str, or one for each run
+        What the runs are: "shot" (from an independent start), "chain" (a shot of aimless shooting, in the order in
+        which they were made), "window" or "equilibrium". A run of which nothing is declared ("") is histogrammed if it
+        proves stationary, and else counts as a shot.
+    start_bias : HarmonicBias, or one (or None) for each run
+        The umbrella under which the start of a shot was drawn.
+    profile_only : bool, or one for each run
+        The run gives the profile and nothing else, as one does with other masses, another thermostat or replica swaps.
+
+    Attributes
+    ----------
+    spacings : ndarray
+        The frame spacing of each run in ps.
+    dt : float
+        The finest of them.
 
     Examples
     --------
@@ -64,7 +79,7 @@ class Ensemble:
     def __init__(
         self,
         runs: Iterable[ArrayLike],
-        dt: float,
+        dt: float | Sequence[float],
         period: Period = None,
         *,
         names: str | Sequence[str] | None = None,
@@ -78,10 +93,15 @@ class Ensemble:
         bias_columns: Sequence[str] = (),
         topology_mass: TopologyMass | None = None,
         notes: Sequence[str] = (),
+        kinds: Kind | Sequence[Kind] = "",
+        start_bias: HarmonicBias | Sequence[HarmonicBias | None] | None = None,
+        profile_only: bool | Sequence[bool] = False,
     ) -> None:
         self.runs = _checked_runs(runs)
-        self.dt = positive(dt, "the frame spacing dt")
         count, cvs = len(self.runs), self.n_cvs
+        spacings: tuple[float, ...] = per_run(dt, count, "the frame spacing dt")
+        self.spacings = np.array([positive(spacing, "the frame spacing dt") for spacing in spacings])
+        self.dt = float(self.spacings.min())
         self.periods = tuple(None if p is None else positive(p, "a period") for p in per_cv(period, cvs, "period"))
         default_names = ["q"] if cvs == 1 else [f"q{axis + 1}" for axis in range(cvs)]
         self.names = _texts(default_names if names is None else names, cvs, "name")
@@ -91,13 +111,22 @@ class Ensemble:
         self.directions = np.array(
             _per_run([0] * count if directions is None else directions, count, "directions"), dtype=np.int64
         )
-        self.shots.flags.writeable = self.directions.flags.writeable = False
+        self.shots.flags.writeable = self.directions.flags.writeable = self.spacings.flags.writeable = False
         self.origins = tuple(map(str, _per_run([""] * count if origins is None else origins, count, "origins")))
         self.basins = None if basins is None else checked_basins(basins)
-        self.bias = checked_bias(bias, self.runs, self.dt)
+        self.bias = checked_bias(bias, self.runs, self.spacings)
         self.bias_columns = tuple(bias_columns)
         self.topology_mass = topology_mass
         self.notes = tuple(notes)
+        self.kinds: tuple[Kind, ...] = per_run(kinds, count, "kinds")
+        if unknown := [kind for kind in self.kinds if kind not in get_args(Kind)]:
+            raise InputError(f"a run's kind must be one of {', '.join(get_args(Kind)[1:])}, not {unknown[0]!r}")
+        self.start_bias: tuple[HarmonicBias | None, ...] = per_run(start_bias, count, "start_bias")
+        if not all(
+            one is None or (isinstance(one, HarmonicBias) and np.size(one.centre) == cvs) for one in self.start_bias
+        ):
+            raise InputError(f"start_bias must be None or a HarmonicBias on {cvs} CV(s), for all runs or for each")
+        self.profile_only = tuple(map(bool, per_run(profile_only, count, "profile_only")))
 
     @property
     def n_cvs(self) -> int:
@@ -139,7 +168,8 @@ class Ensemble:
         300.0
         """
         fields = dict(vars(self))
-        fields["period"] = fields.pop("periods")
+        fields["period"], fields["dt"] = fields.pop("periods"), compact(fields.pop("spacings").tolist())
+        fields |= {name: compact(fields[name]) for name in ("kinds", "start_bias", "profile_only")}
         fields.update(changes)
         if "runs" in changes and "bias" not in changes and self._has_forces():
             fields["runs"] = runs = _checked_runs(changes["runs"])
@@ -182,7 +212,7 @@ class Ensemble:
         """
         frames = slice(start, stop, whole(step, "step", 1))
         bias = self.bias and [cut_bias(bias, frames) for bias in self.bias]
-        return self.replace(runs=[run[frames] for run in self.runs], bias=bias, dt=self.dt * step)
+        return self.replace(runs=[run[frames] for run in self.runs], bias=bias, dt=list(self.spacings * step))
 
     def in_degrees(self) -> "Ensemble":
         """Convert the CVs that are angles from rad to degrees, with their periods, basins, biases and mass.
@@ -205,6 +235,7 @@ class Ensemble:
             basins=self.basins and [border * factors[0] for border in self.basins],
             bias=self.bias and [scaled_bias(bias, scale.squeeze()) for bias in self.bias],
             bias_columns=self.bias_columns,
+            start_bias=[bias and scaled_umbrella(bias, scale.squeeze()) for bias in self.start_bias],
             topology_mass=mass
             and TopologyMass(mass.positions * scale, mass.inverse * np.outer(scale, scale), mass.exact),
         )
@@ -266,7 +297,38 @@ class Ensemble:
             directions=self.directions[indices],
             origins=[self.origins[index] for index in indices],
             bias=self.bias and [self.bias[index] for index in indices],
+            dt=list(self.spacings[indices]) or self.dt,
+            kinds=[self.kinds[index] for index in indices],
+            start_bias=[self.start_bias[index] for index in indices],
+            profile_only=[self.profile_only[index] for index in indices],
         )
+
+    def at_spacing(self, spacing: float) -> "Ensemble":
+        """Keep the runs that can be thinned to one frame spacing, and thin them.
+
+        Parameters
+        ----------
+        spacing : float
+            In ps.
+
+        Returns
+        -------
+        Ensemble
+
+        Examples
+        --------
+        >>> Ensemble([[1.0, 1.1, 1.2], [2.0, 2.2], [3.0, 3.3]], dt=[0.1, 0.2, 0.3]).at_spacing(0.2)
+        <Ensemble of q: 2 runs, 4 frames, dt 0.2 ps>
+        """
+        if (self.spacings == positive(spacing, "the frame spacing")).all():
+            return self
+        strides = np.round(spacing / self.spacings)
+        if not (kept := np.flatnonzero(abs(spacing / self.spacings - strides) <= SAME_SPACING * strides).tolist()):
+            raise InputError(f"{self.source}: no run can be thinned to {spacing:g} ps")
+        cuts = {index: slice(None, None, int(strides[index])) for index in kept}
+        runs = [self.runs[index][frames] for index, frames in cuts.items()]
+        bias = self.bias and [cut_bias(self.bias[index], frames) for index, frames in cuts.items()]
+        return self.replace(**self._of_runs(kept) | Fields(runs=runs, bias=bias, dt=spacing))
 
     def digest(self) -> str:
         """Tell these values from others.
@@ -321,9 +383,9 @@ class Ensemble:
         Parameters
         ----------
         ensembles : sequence of Ensemble
-            With one spacing, period, unit and temperature. Their shots stay separate samples.
+            With one period, unit and temperature. Each run keeps its frame spacing, and shots stay separate samples.
         thin : bool
-            Accept spacings that divide the coarsest one, and drop frames to reach it.
+            Drop frames to bring all runs to the coarsest spacing, which the others must divide.
 
         Returns
         -------
@@ -333,13 +395,28 @@ class Ensemble:
         Examples
         --------
         >>> fine, coarse = Ensemble([[1.0, 1.1, 1.2]], dt=0.1), Ensemble([[2.0, 2.2]], dt=0.2)
+        >>> Ensemble.concatenate([fine, coarse])
+        <Ensemble of q: 2 runs, 5 frames, dt 0.1 to 0.2 ps>
         >>> Ensemble.concatenate([fine, coarse], thin=True)
         <Ensemble of q: 2 runs, 4 frames, dt 0.2 ps>
         """
         parts = list(ensembles)
         if not parts or not all(isinstance(part, Ensemble) for part in parts):
             raise InputError("concatenate needs a sequence of one or more ensembles")
-        return cls(**joined_fields(parts, thin))
+        if thin:
+            coarsest = max(parts, key=lambda part: part.spacings.max())
+            parts = [part._thinned_to(coarsest) for part in parts]
+        return cls(**joined_fields(parts))
+
+    def _thinned_to(self, coarsest: "Ensemble") -> "Ensemble":
+        spacing = float(coarsest.spacings.max())
+        ratios = spacing / self.spacings
+        if (abs(ratios - ratios.round()) > SAME_SPACING * ratios.round()).any():
+            raise InputError(
+                f"mixed frame spacings: {self.dt:g} ps in {self.source}, {spacing:g} ps in {coarsest.source}"
+            )
+        notes = [f"{self.source}: thinned from {self.dt:g} to {spacing:g} ps"] * bool(ratios.max() > 1.5)
+        return self.at_spacing(spacing).replace(notes=[*self.notes, *notes])
 
     def save(self, path: PathLike) -> None:
         """Write a versioned npz file, which `load` and `mdlangevin.read` open.
@@ -373,7 +450,13 @@ class Ensemble:
         return len(self.runs)
 
     def __repr__(self) -> str:
-        return f"<Ensemble of {', '.join(self.names)}: {len(self)} runs, {self.n_frames} frames, dt {self.dt:g} ps>"
+        size = f"{len(self)} runs, {self.n_frames} frames, dt {spacing_text(self)} ps"
+        return f"<Ensemble of {', '.join(self.names)}: {size}>"
+
+
+def spacing_text(ensemble: Ensemble) -> str:
+    """Return the frame spacing, or the range of the spacings, without the unit."""
+    return " to ".join(dict.fromkeys(f"{spacing:g}" for spacing in (ensemble.dt, ensemble.spacings.max())))
 
 
 def followed(note: str, high: float) -> bool:

@@ -1,25 +1,27 @@
 """The arguments and the attributes of an `Ensemble`, for the code that it is built on."""
 
 from collections.abc import Iterable, Sequence
-from typing import Protocol, Self, TypedDict, TypeVar, Unpack, cast
+from typing import Literal, Protocol, TypedDict, TypeVar, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ..errors import InputError
-from .bias import Bias
+from .bias import Bias, HarmonicBias
 from .given_bias import GivenBias
 from .topology_mass import TopologyMass
 
 _T = TypeVar("_T")
 Period = float | Sequence[float | None] | None
+Kind = Literal["", "shot", "chain", "window", "equilibrium"]
+"""What a run is declared to be; empty if nothing is declared."""
 
 
 class Fields(TypedDict, total=False):
     """Any of the arguments of `Ensemble`."""
 
     runs: Iterable[ArrayLike]
-    dt: float
+    dt: float | Sequence[float]
     period: Period
     names: str | Sequence[str] | None
     units: str | Sequence[str] | None
@@ -32,6 +34,9 @@ class Fields(TypedDict, total=False):
     bias_columns: Sequence[str]
     topology_mass: TopologyMass | None
     notes: Sequence[str]
+    kinds: Kind | Sequence[Kind]
+    start_bias: HarmonicBias | Sequence[HarmonicBias | None] | None
+    profile_only: bool | Sequence[bool]
 
 
 class EnsembleLike(Protocol):
@@ -51,13 +56,15 @@ class EnsembleLike(Protocol):
     bias_columns: tuple[str, ...]
     topology_mass: TopologyMass | None
     notes: tuple[str, ...]
+    spacings: np.ndarray
+    kinds: tuple[Kind, ...]
+    start_bias: tuple[HarmonicBias | None, ...]
+    profile_only: tuple[bool, ...]
 
     @property
     def n_cvs(self) -> int: ...
     @property
     def source(self) -> str: ...
-    def cut(self, *, step: int) -> Self: ...
-    def replace(self, **changes: Unpack[Fields]) -> Self: ...
     def __len__(self) -> int: ...
 
 
@@ -68,3 +75,17 @@ def per_cv(value: Sequence[_T] | _T, cvs: int, what: str) -> list[_T]:
     if len(values) != cvs:
         raise InputError(f"give one {what} for each of the {cvs} CVs, not {len(values)}")
     return values
+
+
+def per_run(value: Iterable[_T] | _T, runs: int, what: str) -> tuple[_T, ...]:
+    """Return an argument that is one value for all runs, or one for each, as a tuple."""
+    several = np.iterable(value) and not isinstance(value, str)
+    values = tuple(cast(Iterable[_T], value)) if several else (cast(_T, value),) * runs
+    if len(values) != runs:
+        raise InputError(f"{what} needs one entry for each of the {runs} runs")
+    return values
+
+
+def compact(values: Sequence[_T]) -> Sequence[_T] | _T:
+    """Return the value that all runs share, or else the values."""
+    return values[0] if len(set(values)) == 1 else values

@@ -18,7 +18,7 @@ _STEP = 1e-3  # of the finite differences, in standard deviations of the CV
 _PROBES = 5  # frames in which a function's answer for a whole run is checked
 
 
-def checked_bias(bias: GivenBias, runs: Sequence[np.ndarray], dt: float) -> tuple[Bias | None, ...] | None:
+def checked_bias(bias: GivenBias, runs: Sequence[np.ndarray], spacings: np.ndarray) -> tuple[Bias | None, ...] | None:
     """Return the bias of each run, or None if no run has one."""
     if bias is None:
         return None
@@ -29,7 +29,7 @@ def checked_bias(bias: GivenBias, runs: Sequence[np.ndarray], dt: float) -> tupl
     checked = []
     for index, (entry, run) in enumerate(zip(entries, runs, strict=True)):
         what = f"the bias of run {index}"
-        entry = _differentiated(entry, run, dt, steps, what) if callable(entry) else entry
+        entry = _differentiated(entry, run, spacings[index], steps, what) if callable(entry) else entry
         if isinstance(entry, RecordedBias):
             if entry.force.shape != run.shape:
                 raise InputError(
@@ -65,7 +65,7 @@ def _differentiated(potential: Potential, run: np.ndarray, dt: float, steps: np.
         below, above = (_energies(potential, run + sign * shift, times, what) for sign in (-1, 1))
         forces.append((below - above) / (2 * step))
         stiffnesses.append((below + above - 2 * middle) / step**2)
-    return RecordedBias(np.column_stack(forces), np.column_stack(stiffnesses))
+    return RecordedBias(np.column_stack(forces), np.column_stack(stiffnesses), middle)
 
 
 def _energies(potential: Potential, run: np.ndarray, times: np.ndarray, what: str) -> np.ndarray:

@@ -13,22 +13,23 @@ _T = TypeVar("_T")
 SAME_SPACING = 1e-4  # relative difference below which two frame spacings are one
 
 
-def joined_fields(parts: Sequence[EnsembleLike], thin: bool) -> Fields:
+def joined_fields(parts: Sequence[EnsembleLike]) -> Fields:
     """Return the arguments of the ensemble that holds the runs of all parts."""
     _agreed(parts, "number of CVs", [part.n_cvs for part in parts])
     axes = range(parts[0].n_cvs)
     for axis in axes:
         _agreed(parts, "period", [part.periods[axis] or "none" for part in parts])
     units = [_agreed(parts, "unit", [part.units[axis] or None for part in parts]) or "" for axis in axes]
-    coarsest = max(parts, key=lambda part: part.dt)
-    parts = [_thinned(part, coarsest, thin) for part in parts]
+    spacings = np.concatenate([part.spacings for part in parts])
+    for spacing in np.unique(spacings):
+        spacings[abs(spacings - spacing) <= SAME_SPACING * spacing] = spacing
     shots: list[int] = []
     for part in parts:
         shots.extend(np.unique(part.shots, return_inverse=True)[1] + max(shots, default=-1) + 1)
     basins = {part.basins for part in parts} - {None}
     return Fields(
         runs=[run for part in parts for run in part.runs],
-        dt=coarsest.dt,
+        dt=list(spacings),
         period=parts[0].periods,
         names=parts[0].names,
         units=units,
@@ -39,8 +40,11 @@ def joined_fields(parts: Sequence[EnsembleLike], thin: bool) -> Fields:
         basins=basins.pop() if len(basins) == 1 else None,
         bias=[bias for part in parts for bias in part.bias or [None] * len(part)],
         bias_columns=list(dict.fromkeys(name for part in parts for name in part.bias_columns)),
-        topology_mass=_joined_mass([part.topology_mass for part in parts]),
+        topology_mass=_joined_mass([part.topology_mass for part in parts if not all(part.profile_only)]),
         notes=list(dict.fromkeys(note for part in parts for note in part.notes)),
+        kinds=[kind for part in parts for kind in part.kinds],
+        start_bias=[bias for part in parts for bias in part.start_bias],
+        profile_only=[flag for part in parts for flag in part.profile_only],
     )
 
 
@@ -53,21 +57,6 @@ def _agreed(parts: Sequence[EnsembleLike], what: str, values: list[_T | None]) -
         if value != first and not close:
             raise InputError(f"the {what} differs: {first} in {first_part.source}, {value} in {part.source}")
     return known[0][1] if known else None
-
-
-def _thinned(part: EnsembleLike, coarsest: EnsembleLike, thin: bool) -> EnsembleLike:
-    ratio = coarsest.dt / part.dt
-    stride = round(min(ratio, 1e18))
-    divides = abs(ratio - stride) <= SAME_SPACING * stride
-    if divides and stride == 1:
-        return part
-    if not (divides and thin):
-        raise InputError(
-            f"mixed frame spacings: {part.dt:g} ps in {part.source}, {coarsest.dt:g} ps in {coarsest.source}"
-            + ("; Ensemble.concatenate(..., thin=True) thins the finer to the coarser" if divides else "")
-        )
-    note = f"{part.source}: thinned from {part.dt:g} to {coarsest.dt:g} ps"
-    return part.cut(step=stride).replace(dt=coarsest.dt, notes=[*part.notes, note])
 
 
 def _joined_mass(masses: list[TopologyMass | None]) -> TopologyMass | None:

@@ -1,4 +1,7 @@
-"""The ensemble file. Version 2 adds recorded biases and is written only for them, so older releases read the rest."""
+"""The ensemble file, written in the oldest version that holds the runs, so that older releases read what they can.
+
+Version 2 adds recorded biases, and version 3 their energy and each run's own spacing and declarations.
+"""
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -13,7 +16,7 @@ from .bias import Bias, HarmonicBias, RecordedBias
 from .fields import EnsembleLike, Fields
 from .topology_mass import TopologyMass, check_mass
 
-_KIND, _VERSION = "mdlangevin ensemble", 2
+_KIND, _VERSION = "mdlangevin ensemble", 3
 _HEADER_FIELDS = "dt", "period", "names", "units", "temperature", "origins", "basins", "bias_columns", "notes"
 _FORCE, _BOTH = "force", "force and stiffness"
 _Entry = list[float | Sequence[float]] | str | None  # the bias of one run in the header
@@ -36,7 +39,16 @@ def write_ensemble(path: PathLike, ensemble: EnsembleLike) -> None:
         arrays["bias_forces"] = _packed([bias.force for bias in recorded])
     if known := [bias.stiffness for bias in recorded if bias.stiffness is not None]:
         arrays["bias_stiffness"] = _packed(known)
-    write_archive(path, _KIND, _VERSION if recorded else 1, header, arrays)
+    version = 2 if recorded else 1
+    if energies := [bias.energy for bias in recorded if bias.energy is not None]:
+        arrays["bias_energy"] = _packed(energies)
+    declared = *ensemble.kinds, *ensemble.start_bias, *ensemble.profile_only
+    if energies or any(declared) or np.ptp(ensemble.spacings):
+        version = 3
+        header |= {"dt": ensemble.spacings.tolist(), "kinds": ensemble.kinds, "profile_only": ensemble.profile_only}
+        header["start_bias"] = [_entry(bias) for bias in ensemble.start_bias]
+        header["has_energy"] = [isinstance(one, RecordedBias) and one.energy is not None for one in ensemble.bias or ()]
+    write_archive(path, _KIND, version, header, arrays)
 
 
 @contextmanager
@@ -57,9 +69,12 @@ def stored_fields(path: PathLike) -> Iterator[Fields]:
             runs=np.split(values, np.cumsum(lengths)[:-1]),
             shots=arrays["shots"],
             directions=arrays["directions"],
-            bias=header["bias"] and _biases(header["bias"], lengths, arrays),
+            bias=header["bias"] and _biases(header["bias"], header.get("has_energy"), lengths, arrays),
             topology_mass=mass,
         )
+        if "kinds" in header:
+            starts = [entry and HarmonicBias(*entry) for entry in header["start_bias"]]
+            fields |= Fields(kinds=header["kinds"], start_bias=starts, profile_only=header["profile_only"])
         yield fields | cast(Fields, {name: header[name] for name in _HEADER_FIELDS})
     except KeyError as missing:
         raise InputError(f"{path}: the file is damaged: it lacks {missing}") from None
@@ -81,18 +96,24 @@ def _entry(bias: Bias | None) -> _Entry:
     return None if bias is None else [bias.centre, bias.spring]
 
 
-def _biases(entries: list[_Entry], lengths: np.ndarray, arrays: dict[str, np.ndarray]) -> list[Bias | None]:
-    def pieces(member: str, *kinds: str) -> Iterator[np.ndarray]:
-        counts = [length for entry, length in zip(entries, lengths, strict=True) if entry in kinds]
+def _biases(
+    entries: list[_Entry], has_energy: list[bool] | None, lengths: np.ndarray, arrays: dict[str, np.ndarray]
+) -> list[Bias | None]:
+    def pieces(member: str, held: list[bool]) -> Iterator[np.ndarray]:
+        counts = [length for holds, length in zip(held, lengths, strict=True) if holds]
         if len(arrays[member]) != sum(counts):
             raise ValueError(f"the lengths of the runs do not match {member}")
         yield from np.split(arrays[member], np.cumsum(counts)[:-1])
 
-    forces, stiffnesses = pieces("bias_forces", _FORCE, _BOTH), pieces("bias_stiffness", _BOTH)
+    has_energy = has_energy or [False] * len(entries)
+    forces = pieces("bias_forces", [entry in (_FORCE, _BOTH) for entry in entries])
+    stiffnesses = pieces("bias_stiffness", [entry == _BOTH for entry in entries])
+    energies = pieces("bias_energy", has_energy)
     biases: list[Bias | None] = []
-    for entry in entries:
+    for entry, with_energy in zip(entries, has_energy, strict=True):
         if entry in (_FORCE, _BOTH):
-            biases.append(RecordedBias(next(forces), next(stiffnesses) if entry == _BOTH else None))
+            stiffness = next(stiffnesses) if entry == _BOTH else None
+            biases.append(RecordedBias(next(forces), stiffness, next(energies) if with_energy else None))
         elif isinstance(entry, str):
             raise ValueError(f"{entry[:40]!r} is no kind of bias")
         else:

@@ -10,6 +10,8 @@ from .observations.frames import Frames
 
 SUSPICIOUS = 0.01  # chance, if the model held, of what the innovations show
 _REGIONS = 8
+_BEYOND_CHANCE = 4.5  # standard errors: each figure is the worst of some tens
+_TRIFLES = 0.03, 0.15, 0.5  # a correlation, the log of a variance and an excess kurtosis that pass, however significant
 
 
 class Innovations:
@@ -53,6 +55,21 @@ class Innovations:
             weights = np.exp(-np.arange(self.lags) / reach)
             chances.append(chdtrc(cvs, ((weights @ scores) ** 2).sum() / (weights @ weights)))
         return min(1.0, len(chances) * float(min(chances)))
+
+    def faults(self) -> list[str]:
+        """Return in what they are not white, of unit variance everywhere, and Gaussian: nothing, for an exact model."""
+        variances, counts = self.regional_variance()
+        kurtosis = (self.values**4).mean(axis=0) / (self.values**2).mean(axis=0) ** 2 - 3
+        tests = {
+            "are correlated by {:.2f}": (np.abs(self.autocorrelation).max(axis=1), self.autocorrelation_error),
+            "have a variance that is off by {:.0%} somewhere": (np.abs(np.log(variances)), np.sqrt(2 / counts)),
+            "have an excess kurtosis of {:.1f}": (kurtosis, np.sqrt(24 / len(self.values))),
+        }
+        return [
+            text.format(sizes.max())
+            for (text, (sizes, errors)), trifle in zip(tests.items(), _TRIFLES, strict=True)
+            if (sizes > np.maximum(_BEYOND_CHANCE * errors, trifle)).any()
+        ]
 
     def strongest_frequency(self) -> float:
         """Return the angular frequency, in 1/ps, at which the spectrum departs most from flat."""

@@ -26,6 +26,8 @@ class Options:
     memory: int | None = None
     variable_friction: bool | None = None
     noisy: bool | None = None
+    effective_mass: bool = True
+    dynamics_only: bool = False  # all of F is measured
 
     @classmethod
     def of(

@@ -67,6 +67,7 @@ class Optimum:
     converged: bool
     tolerance: float
     costs: tuple[float, ...]  # minus the log-likelihood at each step
+    remaining: np.ndarray  # the step that would come next, in the free parameters
 
     @property
     def evidence(self) -> float:
@@ -140,7 +141,7 @@ def minimise(
             secant *= 0.0
         parameters, here = moved(step), there
         costs.append(here.value)
-    return Optimum(parameters, here, precision, cost, converged, tolerance, tuple(costs))
+    return Optimum(parameters, here, precision, cost, converged, tolerance, tuple(costs), step * (not converged))
 
 
 def _step(fisher: np.ndarray, secant: np.ndarray, gradient: np.ndarray, bounded: int, longest: float) -> np.ndarray:

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from ..dynamics import Dynamics, Layout, Posterior
-from ..dynamics.inertia import resolves_inertia
+from ..dynamics.inertia import overdamped_limit, resolves_inertia
 from .covariance import embedded, sandwich
 from .innovations import Innovations
 from .marginal.likelihood import MarginalLikelihood, required_stages
@@ -18,6 +18,7 @@ from .scoring import MAX_STEPS, TOLERANCE, Expansion, FitError, Optimum, minimis
 
 PILOT_FRAMES = 6000
 _KNOT_GAIN = 2.0
+_HELD = frozenset({"energy", "mass_weighting"})
 _RIDGE_TOLERANCE = 0.15  # without inertia the fit would creep along the ridge of equal diffusion for ever
 
 
@@ -121,6 +122,21 @@ def solve_from_afar(problem: Problem, tolerance: float = TOLERANCE, max_steps: i
             pilot = solve(problem.on(problem.frames.limited(PILOT_FRAMES)), max(2.0, tolerance), 15)
             return solve(pilot.problem.on(problem.frames), tolerance, max_steps)
     return solve(problem, tolerance, max_steps)
+
+
+def refitted(problem: Problem | None, held: Dynamics) -> Dynamics:
+    """Return dynamics with all but their F and their mass weighting fitted again, if the problem that gave them can."""
+    if problem is not None:
+        start = replace(held, domain=problem.frames.domain, bare=None)
+        start = replace(start, layout=replace(held.layout, overdamped=problem.start.layout.overdamped))
+        start = start.with_blocks(**{name: problem.start.block(name) for name in start.layout.blocks.keys() - _HELD})
+        problem = replace(
+            problem, start=start, guess=problem.guess.with_layout(start.layout), fixed=problem.fixed | _HELD
+        )
+        with suppress(FitError, np.linalg.LinAlgError):
+            found = replace(solve(problem, 1.0, 8).dynamics, domain=held.domain, bare=held.bare)
+            return overdamped_limit(found) if held.layout.overdamped else found
+    return held
 
 
 def with_likeliest_friction(problem: Problem) -> Problem:

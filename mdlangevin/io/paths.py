@@ -13,6 +13,7 @@ Paths = PathLike | bytes | Iterable[PathLike | bytes]
 
 CAMPAIGN_RUNS = "runs.npz"
 """The file that stands for the folder of `mdlangevin shoot`."""
+CAMPAIGN_MANIFEST = "manifest.json"
 
 _PART = re.compile(r"\.part(\d{4,})(?=\.[^/\\]*$|$)")
 _HALF = re.compile(

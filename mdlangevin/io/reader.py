@@ -1,18 +1,20 @@
 """`read`: CVs that are already computed, from any supported file."""
 
+import json
 from collections.abc import Sequence
 from itertools import groupby
+from pathlib import Path
 
 import numpy as np
 
 from ..ensemble import Ensemble, TopologyMass
-from ..ensemble.fields import Fields, Period
+from ..ensemble.fields import Fields, Kind, Period
 from ..errors import InputError, positive
 from .assembly import announce, frames_in, nothing_readable, skip_or_raise
 from .biases import ForceFiles, ForceFinder
 from .loading import Loaded, Unit, build_ensemble, checked_periods, load_series
 from .meter import Meter
-from .paths import Paths, expand, first_bytes, join_parts
+from .paths import CAMPAIGN_MANIFEST, CAMPAIGN_RUNS, Paths, expand, first_bytes, join_parts
 from .text.columns import Choice, choices_of, find_column
 
 _ZIP_MAGIC = b"PK\x03\x04"
@@ -146,6 +148,9 @@ def _adapted(
         saved = _some_cvs(saved, path, [find_column(path, saved.names, choice) for choice in choices])
     if period is not None:
         saved = saved.replace(period=checked_periods(period, saved.periods, [1.0] * saved.n_cvs, path))
+    saved = _with_manifest(saved, Path(path))
+    if np.ptp(saved.spacings) and (dt is not None or begin):
+        raise InputError(f"{path}: its runs have several frame spacings, so it takes neither dt nor begin")
     if dt is not None and positive(dt, "the frame spacing dt") != saved.dt:
         notes.append(f"{path}: its frames are {saved.dt:g} ps apart; used dt = {float(dt):g} ps as told")
         saved = saved.replace(dt=dt)
@@ -159,6 +164,25 @@ def _adapted(
     return saved
 
 
+def _with_manifest(saved: Ensemble, path: Path) -> Ensemble:
+    """Declare the chains of a campaign whose runs were saved before ensembles held such declarations."""
+    if path.name != CAMPAIGN_RUNS or any(saved.kinds):
+        return saved
+    try:
+        aimless = (
+            json.loads(path.with_name(CAMPAIGN_MANIFEST).read_bytes())["settings"]["kind of shooting"] == "aimless"
+        )
+    except (OSError, ValueError, LookupError, TypeError):
+        return saved
+    return saved.replace(kinds=campaign_kinds(saved.origins, aimless))
+
+
+def campaign_kinds(origins: Sequence[str], aimless: bool) -> list[Kind]:
+    """Return what each run of a campaign is, from the name of its file. Basin runs have to prove stationary."""
+    places: dict[str, Kind] = {"top": "chain" if aimless else "shot", "basinA": "", "basinB": ""}
+    return [places.get(Path(origin).name.partition("-")[0], "shot") for origin in origins]
+
+
 def _some_cvs(saved: Ensemble, path: str, axes: list[int]) -> Ensemble:
     if axes == list(range(saved.n_cvs)):
         return saved
@@ -170,6 +194,7 @@ def _some_cvs(saved: Ensemble, path: str, axes: list[int]) -> Ensemble:
         period=[saved.periods[axis] for axis in axes],
         names=[saved.names[axis] for axis in axes],
         units=[saved.units[axis] for axis in axes],
+        start_bias=None,
         basins=saved.basins if axes[0] == 0 else None,
         topology_mass=mass and TopologyMass(mass.positions[:, axes], mass.inverse[:, axes][:, :, axes], mass.exact),
     )

@@ -38,8 +38,8 @@ class Series:
         Frames at which the file shows that its program was started again.
     breaks : sequence of int
         Frames at which the file says that a new run begins.
-    forces : ndarray, (frames, 2, cvs), optional
-        The force of a bias and its stiffness, NaN where they are unknown.
+    forces : ndarray, (frames, 3, cvs), optional
+        The force of a bias, its stiffness and the terms of its energy, NaN where they are unknown.
     """
 
     name: str
@@ -62,8 +62,10 @@ class Series:
         """Return the bias in some whole frames."""
         if self.forces is None:
             return None
-        force, stiffness = self.forces[frames].swapaxes(0, 1)
-        return RecordedBias(force, stiffness if np.isfinite(stiffness).all() else None)
+        force, stiffness, terms = self.forces[frames].swapaxes(0, 1)
+        return RecordedBias(
+            force, *(known if np.isfinite(known).all() else None for known in (stiffness, terms.sum(axis=1)))
+        )
 
     def place(self, frame: int) -> str:
         """Name a frame for a message."""

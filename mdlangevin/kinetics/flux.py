@@ -13,7 +13,7 @@ import numpy as np
 from scipy.special import logsumexp
 
 from ..dynamics.integrators import System
-from .basins import find_wells, flood
+from ..sampling.wells import find_wells, flood
 from .commitment import NOWHERE, Landscape, commit, thermal_states
 from .regions import Grid
 
@@ -64,11 +64,11 @@ class Network:
     """The deep wells on a grid, numbered from zero, and the goal, which takes the next number."""
 
     def __init__(self, grid: Grid, goal: np.ndarray, shallowest: float = DEEP) -> None:
-        wells = [well for well in find_wells(grid, grid.energy, goal) if shallowest <= well.depth < math.inf]
+        wells = [well for well in find_wells(grid.edges, grid.energy, goal) if shallowest <= well.depth < math.inf]
         self.grid, self.size = grid, len(wells)
         seeds = np.where(goal, self.size, NOWHERE)
         seeds[[well.cell for well in wells]] = range(self.size)
-        self.labels = flood(grid, seeds, NOWHERE)
+        self.labels = flood(grid.edges, grid.energy, seeds, NOWHERE)
         self.ridges, layout = [], grid.dynamics.layout
         headroom = np.where(goal, np.inf, 0.0)
         for index, well in enumerate(wells):

@@ -14,6 +14,7 @@ from ..errors import ConvergenceWarning, InputError, UnsampledWarning, positive,
 from ..runtime import progress
 from ..runtime.threads import serial_blas
 from .commitment import NOWHERE, Landscape, commit, thermal_states
+from .diffusion import Line
 from .regions import Place, Region, as_region, format_position, grid_between
 from .sensitivity import Sensitivity
 from .timing import BUDGET, FirstPassage, RateMethod
@@ -35,9 +36,12 @@ class Passage(Estimate):
     start, end : Region
         Runs begin at the centre of `start` with thermal velocities, and end on first touching `end`.
     method : str
-        "flux" or "brute".
+        "flux" or "brute" for runs of the model, "quadrature" for its diffusion along one CV, "count" for passages
+        counted in the data, and "shots" for the reactive flux of the data's shots.
+    source : str
+        "measured", "modelled", or "both" for a measured time that the model has scaled to other ends.
     transmission : Estimate
-        The rate over that of transition-state theory on the ridge between the two, with the simulation's error.
+        The rate over that of transition-state theory with the bare mass, on the ridge between the two.
         An overdamped model has none.
     simulation_error : float
         The part of the error that more runs would remove.
@@ -55,7 +59,7 @@ class Passage(Estimate):
 
     start: Region
     end: Region
-    method: Literal["flux", "brute"]
+    method: Literal["flux", "brute", "quadrature", "count", "shots"]
     transmission: Estimate
     simulation_error: float
     caution: str
@@ -81,33 +85,42 @@ def first_passage(
     dynamics, precision = posterior.dynamics, positive(precision, "the precision")
     origin, goal = as_region(start, dynamics.domain, "start"), as_region(end, dynamics.domain, "end")
     passage, cautions = FirstPassage(dynamics, origin, goal, method), []
+    line = (
+        Line(dynamics, origin, goal)
+        if method == "auto" and dynamics.layout.overdamped and dynamics.layout.cvs == 1
+        else None
+    )
     with serial_blas(), progress.Progress():
         progress.stage("simulating the passage")
-        time, noise = passage.time(precision, seed, brute=method == "brute")
+        time, noise = (
+            (math.exp(line.log_time(dynamics)), 0.0) if line else passage.time(precision, seed, brute=method == "brute")
+        )
         if noise > 1.5 * max(precision, 0.01) * time:
             text = f"within its budget the simulation reached a precision of {noise / time:.1%}, not {precision:.1%}"
             cautions.append(warn(text, ConvergenceWarning) if noise > _ROUGH * time else text)
         parts = {}
         if posterior.covariances:
             sensitivity = Sensitivity(passage.grid, passage.inside, passage.network.labels != NOWHERE, passage.start)
-            parts = _log_errors(posterior, passage, sensitivity, (origin, goal), time, seed)
+            if line:
+                parts = {part: float(size) for part, size in posterior.parts(line.log_time).items()}
+            else:
+                parts = _log_errors(posterior, passage, sensitivity, (origin, goal), time, seed)
             if (edge := sensitivity.open_edge()) is not None:
                 text = f"the state around {format_position(origin.centre)} is still open where the data end, at "
                 cautions.append(
                     warn(f"{text}{format_position(edge)}: the time holds only for a wall there", UnsampledWarning)
                 )
-    coefficient = math.exp(-passage.transition_state_log_rate() - math.log(time))
-    coefficient = math.nan if dynamics.layout.overdamped else coefficient
     parts = {part: size * time for part, size in parts.items()} | {SIMULATION: noise}
     return Passage(
         time,
         math.hypot(*parts.values()),
         "ps",
         parts=parts,
+        source="modelled",
         start=origin,
         end=goal,
-        method="flux" if passage.network.size and method != "brute" else "brute",
-        transmission=Estimate(coefficient, coefficient * noise / time),
+        method="quadrature" if line else "flux" if passage.network.size and method != "brute" else "brute",
+        transmission=passage.transmission(time, noise),
         simulation_error=noise,
         caution="; ".join(cautions),
     )

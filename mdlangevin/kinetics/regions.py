@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from ..dynamics import Domain, Dynamics
 from ..dynamics.splines import centres, lattice
 from ..errors import InputError
+from ..sampling.wells import neighbours
 
 _LINE_CELLS, _PLANE_SIDE = 1000, 144
 _DEFAULT_RADIUS = 0.08  # of the sampled range, around a point in two CVs
@@ -95,12 +96,7 @@ class Grid:
     @cached_property
     def edges(self) -> np.ndarray:
         """Rows of (cell, next cell, axis) for all neighbours that the data visited."""
-        index, rows = np.arange(len(self.points)).reshape(self.shape), []
-        for axis, closed in enumerate(self.periodic):
-            kept = range(self.shape[axis] - (not closed))
-            pair = [np.take(cells, kept, axis).ravel() for cells in (index, np.roll(index, -1, axis))]
-            rows.append(np.column_stack([*pair, np.full(len(pair[0]), axis)]))
-        edges = np.concatenate(rows)
+        edges = neighbours(self.shape, self.periodic)
         return edges[np.isfinite(self.energy[edges[:, :2]]).all(axis=1)]
 
     def cell(self, point: np.ndarray) -> int:

@@ -8,7 +8,7 @@ from scipy.sparse.linalg import splu
 
 from ..dynamics import Dynamics, Posterior
 from ..dynamics.domain import resample
-from .basins import find_wells
+from ..sampling.wells import find_wells
 from .regions import Grid
 
 _STEEPEST = 18.0  # kT: higher barriers are scaled down to this, to keep the linear system well conditioned
@@ -65,7 +65,7 @@ class Sensitivity:
 
 def _weights(grid: Grid, goal: np.ndarray, reachable: np.ndarray, start: int) -> tuple[np.ndarray, np.ndarray]:
     """Return how much the passage time of diffusion depends on each cell's population and on its conductance."""
-    depth = max((well.depth for well in find_wells(grid, grid.energy, goal) if well.saddle >= 0), default=0.0)
+    depth = max((well.depth for well in find_wells(grid.edges, grid.energy, goal) if well.saddle >= 0), default=0.0)
     energy = np.minimum((grid.energy - grid.energy[reachable].min()) * _STEEPEST / max(depth, _STEEPEST), 200.0)
     one, other, axis = grid.edges[reachable[grid.edges[:, 0]]].T
     mobility = (grid.dynamics.thermal_velocity**2).sum(axis=1) / grid.spacing**2

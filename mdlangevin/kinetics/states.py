@@ -7,7 +7,7 @@ from scipy import ndimage
 
 from ..dynamics import Domain, Dynamics, Position
 from ..errors import InputError
-from .basins import Well, find_wells
+from ..sampling.wells import Well, find_wells
 from .regions import Grid, Place, as_region, whole_grid
 
 _SHALLOWEST = 0.5  # kT: a smaller dip is no well
@@ -34,7 +34,7 @@ def find_states(dynamics: Dynamics, basins: tuple[float, float] | None = None) -
     grid = whole_grid(dynamics, 1000 if domain.cvs == 1 else 96)
     positions = dynamics.to_positions(grid.points)
     energy = _trusted_energy(grid, positions)
-    wells = [well for well in find_wells(grid, energy) if well.depth >= _SHALLOWEST and well.saddle >= 0]
+    wells = [well for well in find_wells(grid.edges, energy) if well.depth >= _SHALLOWEST and well.saddle >= 0]
     if domain.cvs == 1 and not domain.periodic[0]:
         return _states_on_a_line(positions[:, 0], energy, wells, basins)
     if domain.cvs == 1 and basins is not None:  # cut the circle opposite the barrier, and treat it as a line

@@ -5,11 +5,11 @@ from typing import Literal
 
 import numpy as np
 
-from ..dynamics import Dynamics
+from ..dynamics import Dynamics, Estimate
 from ..dynamics.integrators import System
 from ..dynamics.simulation import MAX_STEPS, tabulate, time_step
 from ..errors import ConvergenceWarning, InputError, warn
-from .basins import flood
+from ..sampling.wells import flood
 from .commitment import NOWHERE, Landscape, commit, thermal_states
 from .flux import Network, Ridge
 from .regions import Region, format_position, grid_between
@@ -72,12 +72,17 @@ class FirstPassage:
             budget = max(budget, 2 * needed)
         return self._brute_force(system, precision, seed, budget)
 
-    def transition_state_log_rate(self) -> float:
-        """Return the logarithm of the rate by transition-state theory, on the ridge between start and goal."""
-        seeds = np.where(self.inside, 1, NOWHERE)
+    def transmission(self, time: float, error: float) -> Estimate:
+        """Return the rate over that of transition-state theory, with the bare mass, on the ridge before the goal."""
+        seeds, grid = np.where(self.inside, 1, NOWHERE), self.grid
         seeds[self.start] = 0
-        ridge = Ridge.around(self.grid, flood(self.grid, seeds, NOWHERE) == 0)
-        return math.nan if ridge is None else ridge.log_rate
+        ridge = Ridge.around(grid, flood(grid.edges, grid.energy, seeds, NOWHERE) == 0)
+        if ridge is None or grid.dynamics.layout.overdamped:
+            return Estimate(math.nan, math.nan)
+        top = grid.dynamics.to_positions(grid.points[ridge.edges[[ridge.shares.argmax()], 0]])
+        faster = np.linalg.det(grid.dynamics.dressing(top)[0]) ** (0.5 / len(grid.shape))
+        coefficient = math.exp(-ridge.log_rate - math.log(time)) / faster
+        return Estimate(coefficient, coefficient * error / time)
 
     def _brute_force(self, system: System, precision: float, seed: int, budget: float) -> tuple[float, float]:
         """Follow runs to the goal. One that is cut short adds its time and no arrival, as a steady escape rate asks."""

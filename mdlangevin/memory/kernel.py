@@ -21,7 +21,7 @@ from ..errors import InputError, positive, warn, whole
 from ..runtime.text import aligned
 from ..runtime.threads import serial_blas
 from ..sampling.checks import check_motion
-from ..sampling.runs import sample_labels, unwrapped_runs
+from ..sampling.runs import sample_labels, showing_dynamics, unwrapped_runs, without_swaps
 from .correlation import velocity_frames
 from .hats import Hats
 from .mode_fit import ModeFit, fit_modes
@@ -303,6 +303,7 @@ def memory_kernel(
     5
     """
     check_motion(ensemble)
+    ensemble = without_swaps(showing_dynamics(ensemble))[0]
     if source not in SOURCES:
         raise InputError(f"source must be one of {', '.join(SOURCES)}, not {source!r}")
     if not (

@@ -198,7 +198,7 @@ def modes_of(posterior: Posterior, position: np.ndarray) -> MemoryModes:
 
     def numbers(dynamics: Dynamics) -> np.ndarray:
         """Return the amplitude, time, frequency, skew and splitting of each mode, and then the instantaneous part."""
-        table = np.zeros((len(layout.modes), 5))
+        table, dressing = np.zeros((len(layout.modes), 5)), dynamics.dressing(position[None])[0].diagonal().mean()
         for row, name, factor in zip(
             table, layout.mode_blocks, layout.coupling_factors(dynamics.shapes(point))[0], strict=True
         ):
@@ -206,8 +206,8 @@ def modes_of(posterior: Posterior, position: np.ndarray) -> MemoryModes:
             second, turn = rest[:2] if len(rest) > 1 else (first, 0.0)
             skew = (second - first) / 2
             root = np.sqrt(complex(turn**2 - skew**2))
-            row[:] = amplitude * factor**2, 2 / (first + second), root.real, skew, min(root.imag, abs(skew))
-        return np.append(table, dynamics.damping(point)[0].diagonal()[: layout.cvs].mean())
+            row[:] = amplitude * factor**2 * dressing, 2 / (first + second), root.real, skew, min(root.imag, abs(skew))
+        return np.append(table, dynamics.damping(point)[0].diagonal()[: layout.cvs].mean() * dressing)
 
     values, errors = numbers(posterior.dynamics).tolist(), posterior.statistical_error(numbers).tolist()
     for index, name in enumerate(layout.mode_blocks):

@@ -7,12 +7,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .. import kinetics
-from ..dynamics import Posterior, simulation
+from ..dynamics import Dynamics, Posterior, simulation
 from ..dynamics.integrators import Integrator
 from ..ensemble import Ensemble, HarmonicBias, RecordedBias
 from ..ensemble.bias import scaled_bias
 from ..errors import InputError, positive, whole
 from ..kinetics import Passage
+from ..kinetics.measured import measured_passage
 from ..kinetics.regions import Place, format_position
 from ..kinetics.timing import RateMethod
 from ..runtime import progress
@@ -40,6 +41,12 @@ class Model(Profiles):
         Those of the ensemble.
     record : FitRecord or None
         How the model was fitted.
+    measured : Measurement
+        The profile and the times that the runs give with no model. The free energy is held to that profile.
+    vibrations : Vibrations or None
+        What makes the `effective_mass` larger than the bare `mass`.
+    free_fit : Posterior or None
+        The equations as they were fitted before a measured profile held them.
 
     Examples
     --------
@@ -133,10 +140,18 @@ class Model(Profiles):
         ('deg',)
         """
         factors, units = to_degrees(self.units, self.periods)
-        scale, old, record = np.array(factors), self.dynamics.domain, self.record
-        domain = replace(old, lower=old.lower * scale, width=old.width * scale)
-        others = [replace(one, dynamics=replace(one.dynamics, domain=domain)) for one in self.posterior.alternatives]
-        posterior = replace(self.posterior, dynamics=replace(self.dynamics, domain=domain), alternatives=tuple(others))
+        scale, record = np.array(factors), self.record
+
+        def scaled(dynamics: Dynamics) -> Dynamics:
+            return dynamics.with_domain(dynamics.domain.scaled(scale))
+
+        posterior, free_fit = self.posterior.mapped(scaled), self.free_fit and self.free_fit.mapped(scaled)
+        profile, rates = self.measured.profile, self.measured.rates
+        measured = replace(
+            self.measured,
+            profile=profile and replace(profile, domain=profile.domain.scaled(scale)),
+            rates=rates and replace(rates, starts=rates.starts * scale, ends=rates.ends * scale),
+        )
         if record:
             area, lags = float(scale.prod() ** (2 / len(scale))), record.lags
             record = replace(
@@ -146,7 +161,9 @@ class Model(Profiles):
                 lags=lags and replace(lags, diffusion=tuple(value * area for value in lags.diffusion)),
             )
         basins = self.basins and (self.basins[0] * factors[0], self.basins[1] * factors[0])
-        return replace(self, posterior=posterior, units=units, basins=basins, record=record)
+        return replace(
+            self, posterior=posterior, units=units, basins=basins, record=record, measured=measured, free_fit=free_fit
+        )
 
     def mfpt(
         self,
@@ -165,7 +182,9 @@ class Model(Profiles):
             By default those of `transitions`, from A to B. For two CVs a position as the end means an ellipse
             around it with half-axes of 8 % of the sampled range.
         method : {"auto", "flux", "brute"}
-            "auto" takes reactive flux if a well on the way is 5 kT deep, and brute force otherwise.
+            "auto" takes the measured time if the runs give one, scaled by the model to these ends. Otherwise it runs
+            the model: by reactive flux if a well on the way is 5 kT deep, and else by brute force. Diffusion along
+            one CV needs no runs. "flux" and "brute" always give the model's own time.
         precision : float
             The relative error of the simulation to aim for, within a fixed budget of steps. The result's
             `simulation_error` is what was reached.
@@ -173,7 +192,7 @@ class Model(Profiles):
         Returns
         -------
         Passage
-            The time in ps, with its error, its `rate` in 1/ps and the transmission coefficient.
+            The time in ps, with its error, its `source`, its `rate` in 1/ps and the transmission coefficient.
 
         References
         ----------
@@ -187,8 +206,20 @@ class Model(Profiles):
         >>> passage.method, bool(600 < passage.value < 1200)
         ('flux', True)
         """
-        start, end = self.transitions(start, end)[0]
-        return kinetics.first_passage(self.posterior, start, end, method, precision, whole(seed, "the seed", 0))
+        (start, end), seed = self.transitions(start, end)[0], whole(seed, "the seed", 0)
+        precision, rates = positive(precision, "the precision"), self.measured.rates if method == "auto" else None
+        if rates and (found := measured_passage(self.posterior, rates, start, end, precision, seed, self.has_dynamics)):
+            return found
+        self._need_dynamics("passage time, as too few passages were counted")
+        found = kinetics.first_passage(self.posterior, start, end, method, precision, seed)
+        return replace(found, source="both") if self.measured.profile else found
+
+    def _need_dynamics(self, wanted: str) -> None:
+        if self.record and not self.has_dynamics:
+            raise InputError(
+                f"{self.record.source}: the model holds a profile alone and gives no {wanted}; add shots from the top, "
+                "with frames close enough to show the motion"
+            )
 
     def transitions(
         self, start: Place | None = None, end: Place | None = None
@@ -245,6 +276,7 @@ class Model(Profiles):
         >>> model.committor([-0.9, 0.0, 0.9]).round(1).tolist()
         [0.0, 0.5, 1.0]
         """
+        self._need_dynamics("committor")
         first, second = self.transitions()[1][1] if a is None else a, self.transitions()[0][1] if b is None else b
         runs, seed = whole(runs, "the number of runs", 1, 10**7), whole(seed, "the seed", 0)
         with progress.Progress():
@@ -293,6 +325,7 @@ class Model(Profiles):
         >>> model.simulate([0.0, 0.1], n_frames=50, dt=0.02)
         <Ensemble of q: 2 runs, 100 frames, dt 0.02 ps>
         """
+        self._need_dynamics("runs")
         positions, domain = self._positions(starts)[0], self.dynamics.domain
         if not len(positions) or not self.sampled(starts).all():
             low, high = map(format_position, self.range)
@@ -317,7 +350,7 @@ class Model(Profiles):
             whole(seed, "the seed", 0),
             integrator=integrator,
             step=None if step is None else positive(step, "the time step"),
-            biases=domain.umbrellas(empty),
+            biases=domain.umbrellas(empty.bias or [None] * len(empty), self.temperature),
         )
         for axis in np.flatnonzero(domain.periodic):
             runs[..., axis] -= np.floor(domain.to_unit(runs)[..., axis]) * domain.width[axis]

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -12,10 +12,13 @@ from .. import kinetics
 from ..dynamics import Dynamics, Estimate, Position, Posterior
 from ..dynamics.inertia import resolves_inertia
 from ..dynamics.splines import lattice
+from ..dynamics.uncertainty import Source
 from ..errors import InputError, UnsampledWarning, warn
 from ..kinetics import States
 from ..kinetics.regions import format_position
 from ..memory.modes import MemoryModes, modes_of
+from ..sampling.measurement import Measurement
+from ..sampling.vibrations import Vibrations
 from ..units import EnergyUnit, thermal_energy, thermal_energy_in
 from .record import FitRecord
 
@@ -32,6 +35,9 @@ class Profiles:
     temperature: float | None = None
     basins: tuple[float, float] | None = None
     record: FitRecord | None = None
+    measured: Measurement = field(default_factory=Measurement)
+    vibrations: Vibrations | None = None
+    free_fit: Posterior | None = None
 
     def __post_init__(self) -> None:
         domain = self.dynamics.domain
@@ -90,8 +96,16 @@ class Profiles:
 
     @cached_property
     def mass(self) -> float | np.ndarray:
-        """The mass: a float, or a matrix for two CVs. If it varies, the inverse of the data's mean inverse mass."""
-        variance = self.dynamics.thermal_variance(self.dynamics.domain.typical()).mean(axis=0)
+        """The bare mass: a float, or a matrix for two CVs. If it varies, one over the data's mean inverse mass."""
+        return self._mean_mass(self.dynamics.bare or self.dynamics)
+
+    @cached_property
+    def effective_mass(self) -> float | np.ndarray:
+        """The same for the slow motion, which fast `vibrations` make heavier."""
+        return self._mean_mass(self.dynamics)
+
+    def _mean_mass(self, dynamics: Dynamics) -> float | np.ndarray:
+        variance = dynamics.thermal_variance(dynamics.domain.typical()).mean(axis=0)
         mass = thermal_energy(self.temperature) * np.linalg.inv(variance) + self._undefined
         return mass.item() if self.n_cvs == 1 else mass
 
@@ -106,9 +120,14 @@ class Profiles:
         return self.dynamics.layout.overdamped
 
     @property
+    def has_dynamics(self) -> bool:
+        """Whether there is more than a measured profile. If not, the diffusion coefficient is NaN too."""
+        return self.record is None or self.record.method != "profile"
+
+    @property
     def has_rates(self) -> bool:
         """Whether the equations suit the frames: they are overdamped, or else the frames show the inertia."""
-        return self.overdamped or self.resolves_inertia
+        return self.has_dynamics and (self.overdamped or self.resolves_inertia)
 
     @property
     def _undefined(self) -> float:
@@ -216,7 +235,8 @@ class Profiles:
         Returns
         -------
         Estimate
-            In `unit`. It is NaN if the data never went to one of the two, or no run joins them.
+            In `unit`, with its `source`: "measured", "modelled" or "both". It is NaN if the data never went to one
+            of the two, or no run joins them.
 
         Examples
         --------
@@ -228,14 +248,17 @@ class Profiles:
         positions, scale = np.stack([self._single(a), self._single(b)]), thermal_energy_in(unit, self.temperature)
         if not self._known(positions).all():
             return Estimate(math.nan, math.inf, unit)
-        domain = self.dynamics.domain
-        if np.ptp(domain.islands[domain.cell(domain.to_unit(positions))]):
-            warn(f"no run crosses the gap between {' and '.join(map(format_position, positions))}", UnsampledWarning)
+        domain, source = self.dynamics.domain, self._source(positions)
+        apart = np.ptp(domain.islands[domain.cell(domain.to_unit(positions))]) or not self.has_dynamics
+        if apart and source != "measured":
+            ends = " and ".join(map(format_position, positions))
+            warn(f"no run crosses the gap between {ends}; add umbrella windows or shots there", UnsampledWarning)
             return Estimate(math.nan, math.inf, unit)
-        return self.posterior.estimate(lambda dynamics: scale * np.diff(dynamics.free_energy(positions)), unit)
+        found = self.posterior.estimate(lambda dynamics: scale * np.diff(dynamics.free_energy(positions)), unit)
+        return replace(found, source=source)
 
     def friction(self, q: ArrayLike) -> np.ndarray:
-        """Return the friction at zero frequency, memory included.
+        """Return the friction at zero frequency, memory included, per bare mass.
 
         Parameters
         ----------
@@ -298,7 +321,7 @@ class Profiles:
         >>> print(model.diffusion(0.0).round(3))
         0.2
         """
-        return self._profile(Dynamics.diffusion, q)
+        return self._profile(Dynamics.diffusion, q) + (0.0 if self.has_dynamics else math.nan)
 
     def diffusion_error(self, q: ArrayLike) -> np.ndarray:
         """Return the error of the diffusion coefficient.
@@ -320,10 +343,10 @@ class Profiles:
         >>> bool(study.model.diffusion_error(0.0) < 0.01)
         True
         """
-        return self._profile(Dynamics.diffusion, q, error=True)
+        return self._profile(Dynamics.diffusion, q, error=True) + (0.0 if self.has_dynamics else math.nan)
 
     def mass_at(self, q: ArrayLike) -> np.ndarray:
-        """Return the mass at each position.
+        """Return the bare mass at each position.
 
         Parameters
         ----------
@@ -343,7 +366,49 @@ class Profiles:
         >>> model.mass_at([-1.0, 0.0]).round(3).tolist()
         [1.0, 1.0]
         """
+        return self._profile(lambda dynamics, at: self._mass(dynamics.bare or dynamics, at), q) + self._undefined
+
+    def effective_mass_at(self, q: ArrayLike) -> np.ndarray:
+        """Return the mass of the slow motion at each position. It is the bare mass unless there are fast `vibrations`.
+
+        Parameters
+        ----------
+        q : array_like
+            Positions, in the units of the CVs.
+
+        Returns
+        -------
+        ndarray
+            In the unit and the shape of `mass_at`.
+
+        Examples
+        --------
+        >>> from mdlangevin import examples
+        >>> print(examples.double_well().effective_mass_at(0.0).round(3))
+        1.0
+        """
         return self._profile(self._mass, q) + self._undefined
+
+    def effective_mass_error(self, q: ArrayLike) -> np.ndarray:
+        """Return the error of the effective mass at each position.
+
+        Parameters
+        ----------
+        q : array_like
+            Positions, in the units of the CVs.
+
+        Returns
+        -------
+        ndarray
+            One standard error, in the unit and the shape of `mass_at`.
+
+        Examples
+        --------
+        >>> from mdlangevin import examples
+        >>> bool(examples.study().model.effective_mass_error(0.0) < 0.05)
+        True
+        """
+        return self._profile(self._mass, q, error=True) + self._undefined
 
     def mass_error(self, q: ArrayLike) -> np.ndarray:
         """Return the error of the mass at each position: zero if it was given or comes from the topology.
@@ -365,7 +430,7 @@ class Profiles:
         >>> bool(study.model.mass_error(0.0) < 0.05)
         True
         """
-        return self._profile(self._mass, q, error=True) + self._undefined
+        return self.mass_at(q) * self.vibrations.mass_error if self.vibrations else self.effective_mass_error(q)
 
     def kernel(self, t: ArrayLike, q: ArrayLike | None = None) -> np.ndarray:
         """Return the memory kernel.
@@ -488,6 +553,13 @@ class Profiles:
         result = np.full((len(positions), *values.shape[1:]), np.inf if error else np.nan)
         result[known] = values
         return result.reshape(shape + (values.shape[1:] if self.n_cvs > 1 else ()))[()]
+
+    def _source(self, ends: np.ndarray) -> Source:
+        """Return where the difference of F between two positions comes from."""
+        if (profile := self.measured.profile) is None:
+            return "modelled"
+        regions = profile.region_at(ends[0] + np.linspace(0, 1, 65)[:, None] * profile.domain.displacement(*ends))
+        return "measured" if regions[0] == regions[-1] > 0 else "both" if regions.any() else "modelled"
 
     def _relative_energy(self, dynamics: Dynamics, positions: np.ndarray) -> np.ndarray:
         energy = dynamics.free_energy(np.vstack([np.reshape(self.reference, (1, -1)), positions]))

@@ -5,7 +5,7 @@ from typing import Literal
 
 from ..ensemble import Bias
 
-Estimator = Literal["marginal", "overdamped", "corrected", "uncorrected", "volterra"]
+Estimator = Literal["marginal", "overdamped", "corrected", "uncorrected", "volterra", "profile"]
 MassSource = Literal["given", "topology", "equipartition", "fitted", "none"]
 
 
@@ -47,7 +47,7 @@ class FitRecord:
     Attributes
     ----------
     method : str
-        "marginal", "overdamped", "corrected", "uncorrected" or "volterra".
+        "marginal", "overdamped", "corrected", "uncorrected" or "volterra"; "profile" if no dynamics were fitted.
     tau, dt : float
         Spacing of the frames that were fitted, and of those that were given, in ps.
     source, digest : str

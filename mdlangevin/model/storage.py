@@ -1,23 +1,29 @@
 """The model file: versioned JSON that holds plain numbers and text."""
 
 import json
-from dataclasses import asdict, replace
+from dataclasses import asdict, fields, is_dataclass, replace
 from pathlib import Path
 from typing import Any, cast
 
 import numpy as np
 
 from .._version import __version__
-from ..dynamics import Alternative, Domain, Dynamics, Layout, Posterior
+from ..dynamics import Alternative, Basis, Domain, Dynamics, Layout, Posterior
 from ..dynamics.layout import HIDDEN_PER_MODE, MAX_CELLS, MAX_CVS, MAX_HIDDEN
 from ..ensemble import Bias, HarmonicBias, RecordedBias, checked_basins
 from ..errors import InputError, positive
 from ..runtime.files import PathLike, write_text
+from ..sampling.histograms import Method
+from ..sampling.measurement import Measurement
+from ..sampling.passages import MeasuredRates
+from ..sampling.profile import MeasuredProfile
+from ..sampling.vibrations import Vibrations
 from .profiles import Profiles
 from .record import Estimator, FitRecord, LagScan, MassSource
 
-FORMAT, VERSION = "mdlangevin model", 2
+FORMAT, VERSION = "mdlangevin model", 3
 _RECORDED = "recorded"
+_RATE_COLUMNS = "times", "errors", "counts", "by_flux"
 MAX_BYTES = 100_000_000
 _KEYS = {"thermal_velocity": "speed", "mass_weighting": "warp"}  # the blocks that have another name in the file
 
@@ -26,15 +32,27 @@ Document = dict[str, Any]
 
 def write_model(path: PathLike, model: Profiles) -> None:
     """Write a model."""
-    posterior, record = model.posterior, model.record
-    dynamics, domain = posterior.dynamics, posterior.dynamics.domain
+    record, vibrations, bare = model.record, model.vibrations, model.dynamics.bare
     document = {
         "format": FORMAT,
         "version": VERSION,
         "written_by": __version__,
         **{name: getattr(model, name) for name in ("names", "units", "temperature", "basins")},
         "record": record and asdict(replace(record, bias=None)) | {"bias": record.bias and [*map(_bias, record.bias)]},
-        **_stored(dynamics),
+        **_stored_posterior(model.posterior),
+        "bare_mass": bare and _stored(bare),
+        "vibrations": vibrations and _plain(vibrations),
+        "measured": _plain(model.measured),
+        "free_fit": model.free_fit and _stored_posterior(model.free_fit),
+    }
+    lines = (f" {json.dumps(key)}: {json.dumps(value, allow_nan=False)}" for key, value in document.items())
+    write_text(path, "{\n" + ",\n".join(lines) + "\n}\n")
+
+
+def _stored_posterior(posterior: Posterior) -> Document:
+    domain = posterior.dynamics.domain
+    return {
+        **_stored(posterior.dynamics),
         "domain": {"lower": domain.lower.tolist(), "width": domain.width.tolist(), "counts": domain.counts.tolist()},
         "covariances": [matrix[np.tril_indices(len(matrix))].tolist() for matrix in posterior.covariances],
         "alternatives": [
@@ -42,8 +60,13 @@ def write_model(path: PathLike, model: Profiles) -> None:
             for other in posterior.alternatives
         ],
     }
-    lines = (f" {json.dumps(key)}: {json.dumps(value, allow_nan=False)}" for key, value in document.items())
-    write_text(path, "{\n" + ",\n".join(lines) + "\n}\n")
+
+
+def _plain(value: object) -> object:
+    """Return what was measured as lists and numbers. Its domain is the model's."""
+    if is_dataclass(value):
+        return {one.name: _plain(getattr(value, one.name)) for one in fields(value) if one.name != "domain"}
+    return value.tolist() if isinstance(value, np.ndarray | np.generic) else value
 
 
 def _bias(bias: Bias | None) -> object:
@@ -77,7 +100,7 @@ def read_model(path: PathLike) -> Profiles:
     try:
         if version == 1:
             document |= {"alternatives": [], "layout": {**document["layout"], "signed": []}}
-        elif version != VERSION:
+        elif version not in (2, VERSION):
             raise ValueError(f"unknown format version {version!r}")
         return _model(document)
     except KeyError as error:
@@ -87,6 +110,58 @@ def read_model(path: PathLike) -> Profiles:
 
 
 def _model(document: Document) -> Profiles:
+    posterior = _posterior(document, document.get("bare_mass"))
+    cvs, domain = posterior.dynamics.layout.cvs, posterior.dynamics.domain
+    temperature, basins, record = document["temperature"], document["basins"], document["record"]
+    vibrations, measured, free_fit = (document.get(name) for name in ("vibrations", "measured", "free_fit"))
+    return Profiles(
+        posterior=posterior,
+        names=_texts(document["names"], cvs),
+        units=_texts(document["units"], cvs),
+        temperature=None if temperature is None else positive(temperature, "the temperature"),
+        basins=None if basins is None else checked_basins(basins),
+        record=None if record is None else _record(record, cvs),
+        measured=Measurement() if measured is None else _measurement(measured, domain),
+        vibrations=None if vibrations is None else _vibrations(vibrations, cvs),
+        free_fit=None if free_fit is None else _posterior(free_fit, document.get("bare_mass")),
+    )
+
+
+def _measurement(stored: Document, domain: Domain) -> Measurement:
+    profile, rates, swaps = stored["profile"], stored["rates"], stored["swaps"]
+    if profile is not None:
+        islands = np.array(profile["islands"], dtype=np.int64)
+        if islands.ndim != domain.cvs or islands.min() < 0 or not 0 < islands.max() <= islands.size:
+            raise ValueError("the measured regions are not those of these CVs")
+        size, points = Basis(islands.shape, domain.periodic, 4).size, int(np.count_nonzero(islands))
+        profile = MeasuredProfile(
+            domain,
+            tuple(cast(Method, str(method)) for method in profile["methods"]),
+            islands,
+            _numbers(profile["coefficients"], size, "coefficients"),
+            _table(profile["scatter"], size, "scatter"),
+            _numbers(profile["transient"], size, "transient"),
+            _numbers(profile["residuals"], points, "residuals"),
+            _numbers(profile["visits"], points, "visits"),
+        )
+    if rates is not None:
+        starts, ends = (_table(rates[name], domain.cvs, name) for name in ("starts", "ends"))
+        times, errors, counts, by_flux = (_numbers(rates[name], len(starts), name) for name in _RATE_COLUMNS)
+        if len(ends) != len(starts) or times.min() <= 0 or errors.min() < 0:
+            raise ValueError("the measured times must be positive, and each have two ends")
+        rates = MeasuredRates(starts, ends, times, errors, counts.astype(np.int64), by_flux.astype(bool))
+    stationary, drifting, unsettled = (int(stored[name]) for name in ("stationary", "drifting", "unsettled"))
+    swaps = swaps and positive(swaps, "the time between swaps")
+    return Measurement(profile, rates, stationary, drifting, unsettled, swaps)
+
+
+def _vibrations(stored: Document, cvs: int) -> Vibrations:
+    spectrum, cut = _table(stored["spectrum"], cvs, "spectrum"), stored["cut"]
+    frequencies = _numbers(stored["frequencies"], len(spectrum), "frequencies")
+    return Vibrations(frequencies, spectrum, cut and positive(cut, "the cut"), float(stored["mass_error"]))
+
+
+def _posterior(document: Document, bare: Document | None) -> Posterior:
     layout = _layout(document["layout"])
     cvs, stored = layout.cvs, document["domain"]
     counts = np.array(stored["counts"], dtype=np.int64)
@@ -105,15 +180,8 @@ def _model(document: Document) -> Profiles:
         Alternative(str(one["part"]), str(one["label"]), positive(one["weight"], "a weight"), _dynamics(one, domain))
         for one in document["alternatives"]
     )
-    temperature, basins, record = document["temperature"], document["basins"], document["record"]
-    return Profiles(
-        posterior=Posterior(dynamics, tuple(covariances), alternatives),
-        names=_texts(document["names"], cvs),
-        units=_texts(document["units"], cvs),
-        temperature=None if temperature is None else positive(temperature, "the temperature"),
-        basins=None if basins is None else checked_basins(basins),
-        record=None if record is None else _record(record, cvs),
-    )
+    mass = None if bare is None else _dynamics(bare, domain)
+    return Posterior(dynamics, tuple(covariances), alternatives).mapped(lambda each: replace(each, bare=mass))
 
 
 def _dynamics(stored: Document, domain: Domain) -> Dynamics:
@@ -181,6 +249,13 @@ def _numbers(stored: object, count: int, name: str) -> np.ndarray:
     numbers = np.array(stored, dtype=float)
     if numbers.shape != (count,) or not np.isfinite(numbers).all():
         raise ValueError(f"{name!r} must hold {count} finite numbers")
+    return numbers
+
+
+def _table(stored: object, columns: int, name: str) -> np.ndarray:
+    numbers = np.array(stored, dtype=float)
+    if numbers.ndim != 2 or numbers.shape[1] != columns or not np.isfinite(numbers).all():
+        raise ValueError(f"{name!r} must hold rows of {columns} finite numbers")
     return numbers
 
 

@@ -15,7 +15,14 @@ from ..units import EnergyUnit
 from .profiles import Profiles
 
 _TIME_UNITS = (1e12, "s"), (1e9, "ms"), (1e6, "µs"), (1e3, "ns"), (1.0, "ps")
-_RATE_METHODS = {"flux": "reactive flux", "brute": "brute force"}
+_RATE_METHODS = {
+    "flux": "reactive flux",
+    "brute": "brute force",
+    "quadrature": "Smoluchowski's equation",
+    "count": "passages counted in the runs",
+    "shots": "reactive flux of the shots",
+}
+_SOURCES = {"measured": " (measured)", "modelled": " (modelled)", "both": " (measured and modelled)"}
 _METHODS = {
     "marginal": "marginal likelihood",
     "overdamped": "overdamped limit",
@@ -30,6 +37,8 @@ def title(model: Profiles) -> str:
     subject = f"Langevin model of {' and '.join(model.names)}"
     if model.record is None:
         return f"{subject}, from given profiles"
+    if not model.has_dynamics:
+        return f"Measured profile of {' and '.join(model.names)}, with no dynamics"
     return f"{subject}: {_METHODS.get(model.record.method, model.record.method)} at tau = {model.record.tau:g} ps"
 
 
@@ -66,9 +75,12 @@ def key_rows(model: Profiles, states: States | None = None, unit: EnergyUnit = "
     if states is None:
         rows.append(("Barrier", "none in the sampled range"))
     else:
-        rows += [(label, str(found)) for label, found in barriers(model, states, unit).items()]
+        rows += [
+            (label, f"{found}{source_text(model, found)}") for label, found in barriers(model, states, unit).items()
+        ]
         places = {"in A": states.a, "at the top": states.top, "in B": states.b}
-    for label, place in (places if dynamics.layout.shape_cells else {"(constant)": model.reference}).items():
+    frictions = places if dynamics.layout.shape_cells or dynamics.bare else {"(constant)": model.reference}
+    for label, place in frictions.items() if model.has_dynamics else ():
         if model.overdamped:
             found = model.diffusion(place), model.diffusion_error(place)
             rows.append((f"Diffusion coefficient {label}", _entries(*found, diffusion_unit(model))))
@@ -76,7 +88,7 @@ def key_rows(model: Profiles, states: States | None = None, unit: EnergyUnit = "
             rows.append((f"Friction {label}", _entries(model.friction(place), model.friction_error(place), "1/ps")))
     if not model.overdamped:
         rows += mode_rows(model.modes()) + _mass_rows(model, places)
-    if not model.has_rates:
+    if model.has_dynamics and not model.has_rates:
         rows.append(("Diffusion coefficient", diffusion_text(model)))
         rows.append(("Caution", "the frames show no inertia: mass and friction cannot be separated"))
     low, high = model.range
@@ -89,9 +101,18 @@ def key_rows(model: Profiles, states: States | None = None, unit: EnergyUnit = "
 
 def _mass_rows(model: Profiles, places: dict[str, Position]) -> Rows:
     unit = mass_unit(model) + (f" ({model.record.mass_source})" if model.record else "")
-    if not model.dynamics.mass_weighting:
-        return [("Mass", _entries(model.mass, model.mass_error(model.reference), unit))]
-    return [(f"Mass {label}", _entries(model.mass_at(q), model.mass_error(q), unit)) for label, q in places.items()]
+    rows = [("Mass", _entries(model.mass, model.mass_error(model.reference), unit))]
+    if (model.dynamics.bare or model.dynamics).mass_weighting:
+        rows = [(f"Mass {label}", _entries(model.mass_at(q), model.mass_error(q), unit)) for label, q in places.items()]
+    for label, q in places.items() if model.vibrations else ():
+        found = model.effective_mass_at(q), model.effective_mass_error(q)
+        rows.append((f"Effective mass {label}", _entries(*found, mass_unit(model))))
+    return rows
+
+
+def source_text(model: Profiles, found: Estimate) -> str:
+    """Return in brackets where a number of a fitted model comes from."""
+    return _SOURCES.get(found.source, "") if model.record else ""
 
 
 def lag_rows(model: Profiles) -> Rows:
@@ -146,10 +167,11 @@ def passage_rows(passage: Passage, detailed: bool = False) -> Rows:
         if passage.error < passage.value
         else f"about {middle} {unit}, but not to within a factor of 7"
     )
-    rows = [(passage_label(passage), text)]
+    rows = [(passage_label(passage), text + _SOURCES.get(passage.source, ""))]
     if detailed:
         rows.append(("  rate", str(passage.rate)))
-        rows.append(("  method", f"{_RATE_METHODS[passage.method]}, to {passage.simulation_error / passage.value:.1%}"))
+        reached = f", to {passage.simulation_error / passage.value:.1%}" * bool(passage.simulation_error)
+        rows.append(("  method", _RATE_METHODS[passage.method] + reached))
     if np.isfinite(passage.transmission.value):
         rows.append(("  transmission coefficient", str(passage.transmission)))
     return rows + ([("  caution", passage.caution)] if passage.caution else [])

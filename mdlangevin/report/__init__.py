@@ -20,6 +20,7 @@ from .plots import (
     plot_kernel_integral,
     plot_mass,
     plot_shots,
+    plot_spectrum,
     plot_timescales,
 )
 from .ranking_plot import plot_ranking
@@ -44,6 +45,7 @@ __all__ = [
     "plot_recovered_noise",
     "plot_scan",
     "plot_shots",
+    "plot_spectrum",
     "plot_timescales",
     "plot_vacf",
     "plot_velocity_autocorrelation",

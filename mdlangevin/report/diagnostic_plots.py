@@ -10,7 +10,7 @@ from scipy import stats
 
 from ..diagnostics import Diagnosis, Scan
 from ..diagnostics.advice import Advice
-from ..diagnostics.residuals import NOISE_CORRELATION
+from ..diagnostics.checks.residuals import NOISE_CORRELATION
 from ..errors import InputError
 from .style import BLACK, BLUE, GREY, ORANGE, SERIES, axes, band, legend
 
@@ -203,7 +203,7 @@ def plot_convergence(advice: Advice, ax: Axes | None = None) -> Axes:
 
 
 def plot_scan(scan: Scan, axs: Sequence[Axes] | None = None) -> Sequence[Axes]:
-    """Draw barrier, friction and passage time against tau on three axes. Open points are not "good".
+    """Draw barrier, friction and passage time against tau on three axes. Open points failed a check.
 
     Returns
     -------
@@ -227,7 +227,7 @@ def plot_scan(scan: Scan, axs: Sequence[Axes] | None = None) -> Sequence[Axes]:
             rows = [row for row in scan.rows if row.method == method and np.isfinite(getattr(row, name).value)]
             taus, good = (
                 np.array([row.tau for row in rows]),
-                np.array([row.verdict == "good" for row in rows], dtype=bool),
+                np.array([row.overall in ("good", "unconfirmed") for row in rows], dtype=bool),
             )
             values, half = (
                 np.array([(getattr(r, name).value, 1.96 * getattr(r, name).error) for r in rows]).reshape(-1, 2).T

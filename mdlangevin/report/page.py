@@ -36,8 +36,8 @@ def _profile_panels(study: Study) -> list[tuple[str, Panel]]:
     def energy(ax: Axes) -> None:
         both(partial(plots.plot_free_energy, unit=unit), ax)
         plots.mark_states(model, ax, unit)
-        if found := study.diagnosis.reweighted:
-            plots.draw_reweighted(found, model, ax, unit)
+        if (found := study.diagnosis.reweighted) and not model.measured.profile:
+            plots.draw_measured(found, model, ax, unit)
         if study.reference is not None:
             q, values = study.reference[:, 0], study.reference[:, 1] * thermal_energy_in(unit, model.temperature)
             ax.plot(
@@ -46,13 +46,17 @@ def _profile_panels(study: Study) -> list[tuple[str, Panel]]:
             legend(ax)
 
     panels: list[tuple[str, Panel]] = [("Free energy", energy)]
+    if not model.has_dynamics:
+        return panels
     if model.overdamped:
         panels.append(("Diffusion coefficient", partial(plots.plot_diffusion, model)))
         panels.append(("Implied time scales", partial(plots.plot_timescales, model)))
     elif model.n_cvs == 1 or model.dynamics.layout.shape_cells:
         panels.append(("Friction at zero frequency", partial(both, plots.plot_friction)))
-    if model.dynamics.mass_weighting:
+    if model.dynamics.mass_weighting or (model.vibrations and model.n_cvs == 1):
         panels.append(("Mass", partial(plots.plot_mass, model)))
+    if model.vibrations:
+        panels.append(("Spectrum of the velocity", partial(plots.plot_spectrum, model)))
     return panels
 
 

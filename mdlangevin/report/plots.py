@@ -11,11 +11,11 @@ from matplotlib.ticker import MaxNLocator
 from ..diagnostics.equilibrium.kernels import as_measured
 from ..ensemble import Ensemble
 from ..errors import InputError
-from ..inference.reweighting import Reweighted
 from ..memory import MemoryKernel
 from ..memory.kernel import curve
 from ..model import Model
 from ..model.summary import diffusion_unit, mass_unit
+from ..sampling.profile import MeasuredProfile
 from ..shooting.outcomes import around, halves_of
 from ..units import EnergyUnit, thermal_energy_in
 from .style import BLACK, BLUE, GREY, ORANGE, SERIES, Style, axes, band, cv_label, legend
@@ -40,11 +40,11 @@ def plot_shots(ensemble: Ensemble, ax: Axes | None = None, basins: tuple[float, 
     plane, basins = ensemble.n_cvs > 1, basins or ensemble.basins
     ax = axes(ax, cv_label(ensemble) if plane else "time (ps)", cv_label(ensemble, int(plane)))
     lines, colours = [], []
-    openings = [ensemble.runs[half[0]] for half in halves_of(ensemble)]  # a later piece has lost its time
-    for run in openings[:: -(-len(openings) // _MOST_RUNS)]:
+    openings = [(ensemble.runs[half[0]], ensemble.spacings[half[0]]) for half in halves_of(ensemble)]
+    for run, spacing in openings[:: -(-len(openings) // _MOST_RUNS)]:  # a later piece has lost its time
         frames = np.arange(0, len(run), -(-len(run) // _MOST_FRAMES))
         values = run.reshape(len(run), -1)[frames]
-        line = values[:, :2] if plane else np.column_stack([frames * ensemble.dt, values])
+        line = values[:, :2] if plane else np.column_stack([frames * spacing, values])
         half_periods = [(period or np.inf) / 2 for period in ensemble.periods]
         wraps = np.flatnonzero((np.abs(np.diff(values, axis=0)) > half_periods).any(axis=1))
         lines.append(np.insert(line, wraps + 1, np.nan, axis=0))
@@ -55,12 +55,12 @@ def plot_shots(ensemble: Ensemble, ax: Axes | None = None, basins: tuple[float, 
         (ax.axvline if plane else ax.axhline)(border, color=BLACK, linewidth=0.7, linestyle=":")
     ax.autoscale()
     if not plane:  # a few long runs in the basins would squeeze the shots
-        ax.set_xlim(0.0, min(ax.get_xlim()[1], 1.5 * ensemble.dt * float(np.median([len(run) for run in openings]))))
+        ax.set_xlim(0.0, min(ax.get_xlim()[1], 1.5 * float(np.median([len(run) * dt for run, dt in openings]))))
     return ax
 
 
 def plot_free_energy(model: Model, ax: Axes | None = None, *, unit: EnergyUnit = "kT", **style: Style) -> Axes:
-    """Draw the free energy, or for two CVs its contours, where the data went. `style` goes to the line.
+    """Draw the free energy, or for two CVs its contours, and the measured points. `style` goes to the line.
 
     Returns
     -------
@@ -80,8 +80,11 @@ def plot_free_energy(model: Model, ax: Axes | None = None, *, unit: EnergyUnit =
         if states := model.states:
             for name, place in (("A", states.a), ("top", states.top), ("B", states.b)):
                 ax.annotate(name, tuple(np.ravel(place)), ha="center", va="center", color="white", weight="bold")
-        return ax
-    return _curve(model, axes(ax, cv_label(model), f"free energy ({unit})"), energy, error, style)
+    else:
+        ax = _curve(model, axes(ax, cv_label(model), f"free energy ({unit})"), energy, error, style)
+    if model.measured.profile:
+        draw_measured(model.measured.profile, model, ax, unit)
+    return ax
 
 
 def mark_states(model: Model, ax: Axes, unit: EnergyUnit) -> None:
@@ -95,13 +98,26 @@ def mark_states(model: Model, ax: Axes, unit: EnergyUnit) -> None:
         ax.margins(y=0.1)
 
 
-def draw_reweighted(found: Reweighted, model: Model, ax: Axes, unit: EnergyUnit) -> None:
-    """Add the profile with no model to a plot of the free energy, at the model's mean level."""
-    own = model.dynamics.free_energy(np.append(found.positions, model.reference)[:, None])
-    errors = found.error(np.eye(len(found.energy)) - 1 / len(found.energy))
-    values = found.energy - found.energy.mean() + own[:-1].mean() - own[-1]
-    values, errors = np.array([values, errors]) * thermal_energy_in(unit, model.temperature)
-    ax.errorbar(found.positions, values, 1.96 * errors, fmt=".", color=SERIES[2], linewidth=0.6, label="no model")
+def draw_measured(profile: MeasuredProfile, model: Model, ax: Axes, unit: EnergyUnit) -> None:
+    """Add the measured points to a plot of F, each region at the model's level. For two CVs, mark them."""
+    positions = profile.positions.reshape(len(profile.regions), -1)
+    if model.n_cvs > 1:
+        ax.plot(*positions.T, ".", color="white", markersize=1.5)
+        return
+    own = model.dynamics.free_energy(np.vstack([positions, [model.reference]]))
+    weights, gaps = 1 / (profile.error**2 + 1e-4), own[:-1] - own[-1] - profile.energy
+    levels = np.bincount(profile.regions, weights * gaps) / np.bincount(profile.regions, weights).clip(1e-300)
+    values, errors = np.array([profile.energy + levels[profile.regions], profile.error])
+    scale = thermal_energy_in(unit, model.temperature)
+    ax.errorbar(
+        positions[:, 0],
+        values * scale,
+        1.96 * errors * scale,
+        fmt=".",
+        color=SERIES[2],
+        linewidth=0.6,
+        label="measured",
+    )
     legend(ax)
 
 
@@ -181,7 +197,7 @@ def plot_timescales(model: Model, ax: Axes | None = None) -> Axes:
 
 
 def plot_mass(model: Model, ax: Axes | None = None, **style: Style) -> Axes:
-    """Draw the mass along one CV.
+    """Draw the bare mass along one CV, and the effective one if it differs.
 
     Returns
     -------
@@ -196,7 +212,42 @@ def plot_mass(model: Model, ax: Axes | None = None, **style: Style) -> Axes:
     'mass (ps²/CV²)'
     """
     ax = axes(ax, cv_label(model), f"mass ({mass_unit(model)})")
-    return _curve(model, ax, model.mass_at, model.mass_error, style)
+    if not model.vibrations:
+        return _curve(model, ax, model.mass_at, model.mass_error, style)
+    _curve(model, ax, model.mass_at, model.mass_error, {"label": "bare"} | style)
+    _curve(model, ax, model.effective_mass_at, model.effective_mass_error, {"label": "effective", "color": ORANGE})
+    ax.set_ylim(0.0, 2.0 * np.quantile(model.effective_mass_at(model.dynamics.domain.typical()[:, 0]), 0.98))
+    return ax
+
+
+def plot_spectrum(model: Model, ax: Axes | None = None) -> Axes:
+    """Draw the spectrum of the CV's velocity, and the cut that parts its vibrations from its slow motion.
+
+    Returns
+    -------
+    Axes
+        With the share of the mean squared velocity per rad/ps, against the angular frequency.
+
+    Examples
+    --------
+    >>> import mdlangevin as ml
+    >>> from mdlangevin import examples
+    >>> grid = np.linspace(-2, 2, 81)
+    >>> shaken = ml.Model.from_profiles(grid, 4 * grid**2, 2, 1, memory=[ml.MemoryMode(2500, 1.0, 60)])
+    >>> model = ml.fit(shaken.simulate([0.0], 40_000, 0.01, step=0.001), progress=False)
+    >>> plot_spectrum(model).get_xlabel()
+    'angular frequency (rad/ps)'
+    """
+    if (found := model.vibrations) is None:
+        raise InputError("the fit found no fast vibrations, so it kept no spectrum")
+    ax = axes(ax, "angular frequency (rad/ps)", "velocity spectrum (ps/rad)")
+    for spectrum, name, colour in zip(found.spectrum.T, model.names, SERIES, strict=False):
+        ax.semilogy(found.frequencies, spectrum, color=colour, label=name if model.n_cvs > 1 else None)
+    ax.set_ylim(found.spectrum.max() / 2e3, 2 * found.spectrum.max())
+    if found.cut:
+        ax.axvspan(found.cut, found.frequencies[-1], color=GREY, alpha=0.15, linewidth=0, label="filtered out")
+    legend(ax)
+    return ax
 
 
 def plot_kernel(kernel: MemoryKernel, ax: Axes | None = None, model: Model | None = None) -> Axes:

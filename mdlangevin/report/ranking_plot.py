@@ -27,7 +27,7 @@ def plot_ranking(ranking: Ranking, axs: Sequence[Axes] | None = None) -> Sequenc
     Returns
     -------
     sequence of Axes
-        The log-likelihood, and the logarithm of the rate. There an open point is a model that is not "good".
+        The log-likelihood, and the logarithm of the rate. There an open point is a model that failed a check.
 
     Examples
     --------
@@ -42,7 +42,10 @@ def plot_ranking(ranking: Ranking, axs: Sequence[Axes] | None = None) -> Sequenc
     rows = ranking.rows
     panels = (
         ("log-likelihood of the outcomes, below the best", [(row.shortfall, True) for row in rows]),
-        ('ln(rate / lowest rate); open: model not "good"', [(row.log_ratio, row.verdict == "good") for row in rows]),
+        (
+            "ln(rate / lowest rate); open: a check failed",
+            [(row.log_ratio, row.overall in ("good", "unconfirmed")) for row in rows],
+        ),
     )
     for ax, (label, points) in zip(axs, panels, strict=True):
         axes(ax, label, "").axvline(0.0, color=GREY, linewidth=0.6)

@@ -12,14 +12,24 @@ from ..diagnostics import Comparison, Diagnosis, compare, diagnose
 from ..diagnostics.advice import Advice, advise
 from ..diagnostics.equilibrium import kernels
 from ..diagnostics.findings import BAD
-from ..diagnostics.outcomes import SLOW_VARIABLES
 from ..ensemble import Ensemble
 from ..errors import InputError, MdlangevinWarning, UnsampledWarning
 from ..inference import fit
+from ..inference.choice.consensus import MASS
 from ..kinetics import Passage
 from ..memory import MemoryKernel, memory_kernel
 from ..model import Model
-from ..model.summary import Rows, barriers, error_rows, key_rows, lag_rows, passage_label, passage_rows, title
+from ..model.summary import (
+    Rows,
+    barriers,
+    error_rows,
+    key_rows,
+    lag_rows,
+    passage_label,
+    passage_rows,
+    source_text,
+    title,
+)
 from ..runtime import progress
 from ..runtime.text import aligned
 from ..units import EnergyUnit, thermal_energy_in, to_degrees
@@ -135,9 +145,10 @@ class Study:
         if not kernel and (equilibrium or not model.overdamped):
             kernel = attempt("memory kernel", memory_kernel, equilibrium or ensemble)
         diagnosis, paper = diagnose(model, ensemble, kernel=kernel, comparison=comparison), None
-        if model.n_cvs == 1 and method not in ("corrected", "overdamped", "volterra"):
+        if model.n_cvs == 1 and method not in ("corrected", "overdamped", "volterra", "profile"):
             paper = attempt("corrected model", fit, ensemble, model.tau, "corrected", mass=model, progress=False)
-        usable = model.states and model.has_rates and (model.record is None or model.record.converged)
+        fitted = model.has_rates and (model.record is None or model.record.converged)
+        usable = model.states and (fitted or model.measured.rates)
         ends = model.transitions() if usable else ()
         passages = [attempt("passage time", model.mfpt, *pair, precision=0.05) for pair in ends]
         advised = diagnosis.verdict != BAD and method != "volterra"  # the advice is on shots
@@ -164,7 +175,10 @@ class Study:
         """
         units = dict.fromkeys([self.energy_unit, *(get_args(EnergyUnit) if self.model.temperature else ())])
         found = [barriers(self.model, unit=unit) for unit in units]
-        rows = [(label, " = ".join(str(each[label]) for each in found)) for label in list(found[0])[:2]]
+        rows = [
+            (label, " = ".join(str(each[label]) for each in found) + source_text(self.model, found[0][label]))
+            for label in list(found[0])[:2]
+        ]
         for passage in self.passages:
             rate = f"; rate {passage.rate}" if passage.error < passage.value else ""
             label, text = passage_rows(passage)[0]
@@ -172,7 +186,7 @@ class Study:
         return rows or [("Barrier", "none in the sampled range")]
 
     def next_steps(self) -> str:
-        """Return what to do: mend the worst problem, check for slow variables, and lower the error.
+        """Return what to do: mend the worst problem, confirm what is modelled, and lower the error.
 
         Returns
         -------
@@ -186,8 +200,13 @@ class Study:
         >>> "more two-way shots" in study.next_steps()
         True
         """
-        urgent = self.diagnosis.problems[:1] or [one for one in self.diagnosis.unchecked if one.check == SLOW_VARIABLES]
-        steps = [f'For the check "{finding.check}", {finding.remedy}.' for finding in urgent]
+        steps = [f'For the check "{finding.check}", {finding.remedy}.' for finding in self.diagnosis.problems[:1]]
+        steps += [f"To confirm the numbers, {one.remedy}." for one in self.diagnosis.unconfirmed if one.remedy][:1]
+        if (vibrations := self.model.vibrations) and vibrations.cut is None:
+            spacing = np.pi / vibrations.frequencies[-1] / 4
+            steps.append(
+                f"Frames {spacing:.1g} ps apart would resolve the vibrations, and lower the error of the mass."
+            )
         return " ".join([*steps, *([self.advice.text] if self.advice else [])])
 
     def data_rows(self) -> Rows:
@@ -278,7 +297,7 @@ class Study:
         if (states := self.model.states) is None:
             return []
         rows, unit = [], self.energy_unit
-        for other in self.model.posterior.alternatives:
+        for other in (other for other in self.model.posterior.alternatives if other.part != MASS):
             energies = other.dynamics.free_energy(np.reshape([states.a, states.top, states.b], (3, -1)))
             a, top, b = energies * thermal_energy_in(unit, self.model.temperature)
             rows.append(

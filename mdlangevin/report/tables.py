@@ -42,13 +42,18 @@ def profiles_xvg(model: Model, paper: Model | None = None, energy_unit: EnergyUn
         if each is not None:
             energy, error = each.free_energy(grid, unit=energy_unit), each.free_energy_error(grid, unit=energy_unit)
             add(f"{prefix}free energy", energy_unit, energy, error)
+            if not each.has_dynamics:
+                continue
             if each.overdamped:
                 unit = diffusion_unit(each).replace("²", "^2")
                 add("diffusion coefficient", unit, each.diffusion(grid), each.diffusion_error(grid))
             else:
                 add(f"{prefix}friction", "1/ps", each.friction(grid), each.friction_error(grid))
-    if model.dynamics.mass_weighting:
-        add("mass", mass_unit(model).replace("²", "^2"), model.mass_at(grid), model.mass_error(grid))
+    unit = mass_unit(model).replace("²", "^2")
+    if model.dynamics.mass_weighting or model.vibrations:
+        add("mass", unit, model.mass_at(grid), model.mass_error(grid))
+    if model.vibrations:
+        add("effective mass", unit, model.effective_mass_at(grid), model.effective_mass_error(grid))
     return xvg("Profiles", cv_label(model), "see the legends", legends, [np.column_stack(columns)])
 
 
@@ -63,7 +68,10 @@ def kernel_xvg(kernel: MemoryKernel) -> str:
 
 def runs_xvg(ensemble: Ensemble) -> str:
     """Return the runs, one set each."""
-    sets = (np.column_stack([np.arange(len(run)) * ensemble.dt, run]) for run in ensemble.runs)
+    sets = (
+        np.column_stack([np.arange(len(run)) * dt, run])
+        for run, dt in zip(ensemble.runs, ensemble.spacings, strict=True)
+    )
     return xvg("Runs", "Time (ps)", cv_label(ensemble), ensemble.names, sets)
 
 
@@ -72,11 +80,11 @@ def scan_csv(scan: Scan) -> str:
     stream = io.StringIO()
     writer = csv.writer(stream, lineterminator="\n")
     numbers = [f"{name}{part}" for name in ("barrier_kT", "friction_per_ps", "time_ps") for part in ("", "_error")]
-    writer.writerow(["method", "tau_ps", "hidden", *numbers, "verdict", "note"])
+    writer.writerow(["method", "tau_ps", "hidden", *numbers, "verdict", "note", "overall"])
     for row in scan.rows:
         found = [f"{x:.6g}" for each in (row.barrier, row.friction, row.time) for x in (each.value, each.error)]
-        note = _inert(row.note)
-        writer.writerow([row.method, f"{row.tau:g}", row.model.memory if row.model else "", *found, row.verdict, note])
+        words = row.verdict, _inert(row.note), row.overall
+        writer.writerow([row.method, f"{row.tau:g}", row.model.memory if row.model else "", *found, *words])
     return stream.getvalue()
 
 
@@ -85,13 +93,14 @@ def rank_csv(ranking: Ranking) -> str:
     stream = io.StringIO()
     writer = csv.writer(stream, lineterminator="\n")
     numbers = [f"{name}{part}" for name in ("gain", "shortfall", "rate_per_ps", "log_ratio") for part in ("", "_error")]
-    writer.writerow(["cv", "place_by_likelihood", "place_by_rate", *numbers, "start", "end", "verdict", "note"])
+    words = "verdict", "note", "overall"
+    writer.writerow(["cv", "place_by_likelihood", "place_by_rate", *numbers, "start", "end", *words])
     orders = ranking.by_likelihood.names, ranking.by_rate.names
     for row in ranking.rows:
         places = [names.index(row.name) + 1 if row.name in names else "" for names in orders]
         values = [x for each in (row.gain, row.shortfall, row.rate, row.log_ratio) for x in (each.value, each.error)]
         found = [f"{x:.6g}" for x in (*values, row.start, row.end)]
-        writer.writerow([_inert(row.name), *places, *found, row.verdict, _inert("; ".join(row.notes))])
+        writer.writerow([_inert(row.name), *places, *found, row.verdict, _inert("; ".join(row.notes)), row.overall])
     return stream.getvalue()
 
 

@@ -3,10 +3,13 @@
 import numpy as np
 
 from ..dynamics.layout import MAX_CVS
-from ..ensemble import Ensemble
+from ..ensemble import Ensemble, RecordedBias
 from ..errors import InputError
+from ..units import thermal_energy
+from .runs import unwrapped_runs
 
 MIN_FRAMES = 50
+_RELAXED = 1.8  # kT: a step times the change of the force; it is 2 where the CV has fully relaxed under a spring
 
 
 def check_motion(ensemble: Ensemble) -> None:
@@ -54,6 +57,21 @@ def check_length(ensemble: Ensemble, stride: int) -> None:
         raise InputError(
             f"{ensemble.source}: too few frames: at a spacing of {stride * ensemble.dt:g} ps there are {usable} "
             f"beyond the first three of each run, and at least {MIN_FRAMES} are needed"
+        )
+
+
+def check_bias_followed(ensemble: Ensemble) -> None:
+    """Refuse runs for a model of diffusion if the CV relaxes under their recorded bias from one frame to the next."""
+    works = [
+        np.abs((np.diff(run, axis=0) * np.diff(bias.force.reshape(run.shape), axis=0)).sum(axis=1)).mean()
+        for run, bias in zip(unwrapped_runs(ensemble), ensemble.bias or (), strict=False)
+        if isinstance(bias, RecordedBias) and len(run) > 1
+    ]
+    if 2 * len(works) > len(ensemble) and np.median(works) > _RELAXED * thermal_energy(ensemble.temperature):
+        raise InputError(
+            f"{ensemble.source}: the bias cannot be reweighted, and frames {ensemble.dt:g} ps apart do not follow the "
+            "motion under it; run on until the CV has made two round trips under a settled bias, and print its energy, "
+            "or save frames more often"
         )
 
 

@@ -103,20 +103,22 @@ def test_a_lasting_crash_and_other_settings_end_the_command(chains, tmp_path, ca
 
 def test_until_adds_batches_on_a_cluster_and_the_budget_stops_them(chains, tmp_path):
     distributed = pytest.importorskip("distributed")
-    files, _, whole = chains
-    folder = shutil.copytree(whole, tmp_path / "out")
+    files, folder = chains[0], tmp_path / "out"
     cv = ml.Dihedral(ml.load_universe(files[0]).atoms)
 
     def shoot(**options):
-        return ml.shoot(*files, cv, (1.5, 2.6), folder, shots=60, aimless=True, chains=4, **options)
+        return ml.shoot(*files, cv, (1.5, 2.6), folder, shots=4, chains=2, basin_runs=False, **options)
 
-    spent, error = sum(job["picoseconds"] for job in manifest(folder)["jobs"].values()), shoot().advice.error
-    with pytest.warns(ml.ConvergenceWarning, match="budget"):
-        shoot(until=0.01, budget=spent + 100)
-    assert spent < sum(job["picoseconds"] for job in manifest(folder)["jobs"].values()) <= spent + 100
-    with distributed.LocalCluster(n_workers=2, threads_per_worker=1, dashboard_address=None) as cluster:
-        assert shoot(until=0.8 * error, scheduler=cluster.scheduler_address).advice.error <= 0.8 * error
-    assert shots_of(whole).items() < shots_of(folder).items()
+    shoot()
+    first, spent = shots_of(folder), sum(job["picoseconds"] for job in manifest(folder)["jobs"].values())
+    with (
+        distributed.LocalCluster(n_workers=2, threads_per_worker=1, dashboard_address=None) as cluster,
+        pytest.warns(ml.ConvergenceWarning, match="budget"),
+    ):
+        shoot(until=0.01, budget=spent + 30, scheduler=cluster.scheduler_address)
+    assert spent < sum(job["picoseconds"] for job in manifest(folder)["jobs"].values()) <= spent + 30
+    assert shoot(until=0.5).advice.error <= 0.5  # above the spread of the models, which no number of shots lowers
+    assert first.items() < shots_of(folder).items()
 
 
 def test_a_cv_that_cannot_be_pulled_starts_from_given_frames(chains, tmp_path, capsys):

@@ -39,7 +39,7 @@ def run(capsys, tmp_path, monkeypatch, shots, model):
 
 
 def test_demo(run, tmp_path, c60_reference):
-    assert "Verdict: good" in run("demo", "-o", "out")
+    assert "Verdict: unconfirmed" in run("demo", "-o", "out")
     assert {"model.json", "profiles.xvg", "report.html", "kernel.xvg"} <= {
         file.name for file in (tmp_path / "out").iterdir()
     }
@@ -80,6 +80,15 @@ def test_fit_passes_its_flags_on(run, shots):
     assert ml.load_model("out/model.json").summary() == ml.fit(shots, 0.04, "corrected", "constant", mass=1).summary()
 
 
+def test_declarations_and_a_profile_alone(run):
+    known.torsion(4, 300, 1.0, seed=29).save("long.npz")
+    run("project", "long.npz", "--kind", "equilibrium", "--profile-only", "-o", "declared.npz")
+    declared = ml.read("declared.npz")
+    assert (set(declared.kinds), set(declared.profile_only)) == ({"equilibrium"}, {True})
+    assert "Measured profile of q, with no dynamics" in run("fit", "declared.npz", "-o", "out")
+    assert ml.load_model("out/model.json").measured.rates is None
+
+
 def test_fit_of_umbrella_windows_from_a_list(run, tmp_path):
     windows = known.umbrella_windows(np.linspace(-1.2, 1.2, 9), 80, 20, 0.04, seed=28)
     for index, values in enumerate(windows.runs):
@@ -88,7 +97,10 @@ def test_fit_of_umbrella_windows_from_a_list(run, tmp_path):
     printed = run("fit", "--windows", "list", "cv.npz", "-o", "out")
     assert "Verdict: good" in printed
     assert re.search("mdlangevin: warning: .*springs are taken to be in kT", printed)
-    assert ml.load_model("out/model.json").free_energy_difference(-1, 0).value == pytest.approx(10, abs=0.7)
+    barrier, direct = (
+        model.free_energy_difference(-1, 0) for model in (ml.load_model("out/model.json"), ml.fit(windows))
+    )
+    assert (barrier.value, barrier.source) == (pytest.approx(direct.value, abs=0.1 * direct.error), "measured")
 
 
 @pytest.mark.slow

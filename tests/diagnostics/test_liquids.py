@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import mdlangevin as ml
-from mdlangevin.diagnostics import estimates
+from mdlangevin.diagnostics.checks import estimates
 from mdlangevin.diagnostics.findings import grade, worst
 from mdlangevin.inference.scoring import FitError
 
@@ -16,15 +16,24 @@ def findings(model, ensemble):
 
 
 @pytest.mark.parametrize("case", ["butane", "salt"])
-def test_a_right_fit_of_shots_is_good_and_says_what_was_not_checked(request, case):
+def test_a_right_fit_of_shots_is_unconfirmed_and_says_what_would_confirm_it(request, case):
     _, shots, model = request.getfixturevalue(case)
     diagnosis = ml.diagnose(model, shots)
     levels = {finding.check: finding.level for finding in diagnosis.findings}
-    assert diagnosis.verdict == "good"
-    assert [levels[check] for check in ("Outcomes", "Transmission", "Mass")] == ["good"] * 3
-    assert [levels[check] for check in ("Slow variables", "Estimate with no model", "Whiteness")] == ["not checked"] * 3
-    assert "Not checked. Slow variables" in diagnosis.summary()
-    assert "bottom of each well" in diagnosis.summary()
+    assert (diagnosis.profile_verdict, diagnosis.kinetics_verdict, diagnosis.problems) == ("unconfirmed",) * 2 + ([],)
+    assert diagnosis.verdict == "doubtful"
+    assert [levels[check] for check in ("Outcomes", "Transmission", "Mass", "Width of the wells")] == ["good"] * 4
+    assert [levels[check] for check in ("Slow variables", "Estimate with no model")] == ["not checked"] * 2
+    assert levels["Whiteness"] != "not checked"
+    assert all(words in diagnosis.summary() for words in ("have been too low", "umbrella windows", "Not checked. Slow"))
+
+
+def test_a_wrong_free_fit_is_reported_and_leaves_a_measured_profile_good(shots):
+    runs = ml.Ensemble.concatenate([shots, known.umbrella_windows(np.linspace(-1.2, 1.2, 13), 120, 200, 1.0, seed=42)])
+    right, wrong = (ml.diagnose(ml.fit(runs, mass=mass, memory=0), runs) for mass in (1, 0.6))
+    assert not right.problems
+    assert "Estimate with no model" in {finding.check for finding in wrong.problems}
+    assert wrong.profile_verdict == "good" != wrong.kinetics_verdict
 
 
 @pytest.mark.slow

@@ -75,11 +75,11 @@ def test_the_error_of_a_difference_is_its_scatter_although_halves_repeat_each_ot
     assert np.sum(abs(differences) > margins) <= stats.binom.ppf(0.999, repeats, 0.05)
 
 
-def test_a_chain_counts_as_its_blocks_even_if_the_first_cv_is_pinned():
+def test_a_chain_counts_as_its_blocks():
     random = np.random.default_rng(0)
     points = np.repeat(random.normal(size=40), 5)
     runs = [[[0, y], [sign / 2, y + 0.1], [sign, y]] for y in points for sign in random.choice([-1, 1], 2)]
-    assert Shots.of(ml.Ensemble(runs, 1.0, shots=np.arange(400) // 2), rotated.BASINS).n_samples == 12
+    assert Shots.of(ml.Ensemble(runs, 1.0, shots=np.arange(400) // 2, kinds="chain"), rotated.BASINS).n_samples == 12
 
 
 def test_a_period_changes_nothing_where_the_barrier_lies_on_its_seam():

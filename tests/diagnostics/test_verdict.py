@@ -66,8 +66,9 @@ def test_a_missing_slow_mode_is_caught_although_the_innovations_look_white(c60, 
 
 
 @pytest.mark.parametrize("masses", ["heavy", "real"])
-def test_the_automatic_c60_models_are_good(c60, c60_models, masses):
-    assert not failed(c60_models[masses], c60[masses])
+def test_the_automatic_c60_models_are_unconfirmed(c60, c60_models, masses):
+    diagnosis = ml.diagnose(c60_models[masses], c60[masses])
+    assert (diagnosis.overall, diagnosis.problems) == ("unconfirmed", [])
 
 
 @pytest.fixture(scope="module")
@@ -81,6 +82,12 @@ def test_frames_without_inertia_get_a_good_overdamped_model(diffusive_shots, mas
     assert (model.overdamped, ml.diagnose(model, diffusive_shots).verdict) == (True, "good")
     assert_agrees(ml.Estimate(model.diffusion(1.0), model.diffusion_error(1.0)), 0.01, error_below=0.0003)
     assert_agrees(barrier_of(model), 10, error_below=1)
+
+
+def test_a_trace_of_inertia_leaves_a_model_of_diffusion_exact():
+    shots = known.double_well(300, 40, 0.2, seed=28, friction=50)
+    model = ml.fit(shots)
+    assert (model.overdamped, ml.diagnose(model, shots).overall) == (True, "good")
 
 
 @pytest.mark.parametrize("mass", [None, 1])
@@ -134,8 +141,10 @@ def test_other_cvs_are_refused(model, valley_shots):
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore::mdlangevin.ConvergenceWarning")
-def test_two_torsions_saved_too_rarely_still_get_a_model_and_a_bad_verdict():
+def test_two_torsions_saved_too_rarely_get_their_profile_alone():
     angles = np.stack([known.torsion(4, 600, 1.0, seed).runs for seed in (30, 31)], axis=-1)
     ensemble = ml.Ensemble(angles, 1.0, period=2 * np.pi)
-    assert ml.diagnose(ml.fit(ensemble), ensemble).verdict == "bad"
+    with pytest.warns(ml.InputWarning, match="no dynamics are given"):
+        model = ml.fit(ensemble)
+    assert (model.has_dynamics, model.measured.profile.methods) == (False, ("histogram",))
+    assert np.isnan(model.friction(model.reference)).all()

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import mdlangevin as ml
-from mdlangevin.diagnostics.premises import premise_findings
+from mdlangevin.diagnostics.checks.premises import premise_findings
 from mdlangevin.units import thermal_energy
 
 from .. import known

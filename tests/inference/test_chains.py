@@ -7,32 +7,15 @@ import mdlangevin as ml
 from mdlangevin.diagnostics.advice import advise
 from mdlangevin.diagnostics.forecast import forecast
 from mdlangevin.inference.choice.aimless import CHAIN_STARTS
-from mdlangevin.inference.observations.preparation import Prepared
 
 from .. import known
-from ..liquids import Liquid
-
-
-def test_chains_are_recognised_among_other_runs_and_cut_into_blocks(memory_shots):
-    chains = known.aimless(10, 15, 1, 0.04, seed=0)
-    plain = memory_shots.replace(runs=[run + 0.001 * number for number, run in enumerate(memory_shots.runs)])
-    mixed = Prepared(ml.Ensemble.concatenate([chains, plain.select(range(60))]))
-    assert mixed.chained[:300].mean() > 0.9 and not mixed.chained[330:].any()
-    assert Prepared(chains).frames(1).samples.max() < 20
-
-
-def test_independent_shots_are_no_chain(shots, c60):
-    liquids = [Liquid(case).ensemble("shots", "basins") for case in ("butane_torsion", "sodium_chloride")]
-    places = shots.replace(runs=[run + number // 40 for number, run in enumerate(shots.runs)])
-    for ensemble in (shots, places, *c60.values(), *liquids, Liquid("glycol_torsion").ensemble("spread")):
-        assert not Prepared(ensemble).chained.any()
 
 
 @pytest.mark.slow
 def test_the_correction_takes_the_bias_of_the_starts_away():
     wells, top, raw, found = np.array([[-1.0], [1.0]]), np.zeros((1, 1)), [], []
     for seed in range(8):
-        model = ml.fit(known.aimless(20, 15, 3, 0.04, seed), mass=1)
+        model = ml.fit(known.aimless(20, 15, 3, 0.04, seed).replace(kinds="chain"), mass=1)
         (before,) = (other.dynamics for other in model.posterior.alternatives if other.part == CHAIN_STARTS)
         for results, dynamics in ((raw, before), (found, model.dynamics)):
             results.append(np.mean(dynamics.free_energy(top) - dynamics.free_energy(wells)))

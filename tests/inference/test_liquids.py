@@ -5,8 +5,6 @@ import pytest
 
 import mdlangevin as ml
 from mdlangevin.inference.choice.consensus import MODELS, SLOW_MODES
-from mdlangevin.inference.observations.preparation import Prepared
-from mdlangevin.inference.reweighting import NO_MODEL, reweighted
 
 from .. import known
 from ..liquids import Liquid
@@ -76,35 +74,6 @@ def test_runs_that_never_cool_give_the_mass_only_roughly_and_no_good_verdict():
     assert abs(model.mass - 1) < 3 * model.mass_error(0.0)
     barrier = model.free_energy_difference(-1, 0)
     assert abs(barrier.value - 10) < 3 * barrier.error
-
-
-def test_reweighting_gives_a_known_profile():
-    grid = np.linspace(-2, 2, 201)
-    truth = ml.Model.from_profiles(grid, 0.4 * known.double_well_energy(grid), 5.0, 1.0)
-    long = np.array(truth.simulate(np.resize([-1.0, 1.0], 40), 100_000, 0.02).runs)
-    random, shots = np.random.default_rng(0), []
-    for place in np.linspace(-0.9, 0.9, 10):
-        for run, frame in random.permutation(np.argwhere(abs(long[:, 100:-100] - place) < 0.004))[:120]:
-            shots += [long[run, frame + 100 : frame + 201], long[run, frame : frame + 101][::-1]]
-    found = reweighted(Prepared(ml.Ensemble(shots, 0.02, shots=np.arange(len(shots)) // 2)))
-    theirs, true, error = found.against(truth.posterior)
-    assert len(theirs) == 2
-    assert (abs(theirs - true) < 3 * error).all()
-    assert error.max() < 0.3
-
-
-def test_the_top_and_the_wells_alone_give_no_estimate():
-    assert reweighted(Prepared(Liquid("butane_torsion").ensemble("shots", "basins"))) is None
-
-
-@pytest.mark.slow
-def test_shots_from_the_slopes_widen_the_error_where_the_model_is_wrong():
-    liquid = Liquid("glycol_torsion")
-    shots = liquid.ensemble("spread")
-    model = ml.fit(shots)
-    assert NO_MODEL in model.free_energy_difference(liquid.well, liquid.top).parts
-    assert all(abs(each.value) < 1.4 * each.error for each in liquid.deviations(model))
-    assert ml.diagnose(model, shots).reweighted is not None
 
 
 def test_frames_too_coarse_for_equipartition_say_so_in_the_error_of_the_mass():

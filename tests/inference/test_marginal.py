@@ -98,7 +98,7 @@ def test_runs_of_any_length_and_runs_stopped_in_a_basin(many_shots):
 
 
 def test_one_long_run():
-    model = ml.fit(known.umbrella_windows([1.0], 0.0, 2000, 0.04, seed=11))
+    model = ml.fit(known.umbrella_windows([1.0], 0.0, 2000, 0.04, seed=11), method="marginal")
     assert_agrees(friction_of(model, 1), 5, error_below=0.1)
     assert model.record.samples >= 50
 

@@ -7,7 +7,6 @@ import pytest
 
 import mdlangevin as ml
 from mdlangevin.diagnostics.equilibrium.kernels import kernel_finding
-from mdlangevin.memory.passages import first_passages
 
 from .. import known
 from ..answers import assert_agrees, assert_profile, assert_time, friction_of, mass_of
@@ -73,12 +72,6 @@ def test_what_is_no_equilibrium_run_is_refused(shots, stiff):
         volterra(stiff, friction="variable")
     with pytest.raises(ml.InputError, match="the mass, unless"):
         volterra(stiff, mass="heavy")
-
-
-def test_first_passages_by_hand():
-    run = np.array([-1, 1, -1, 1, 3, 5, 3, 1, -1, 1.0])
-    assert first_passages(run, 0, 4).tolist() == [[4 + 3 + 2, 3], [2 + 1, 0]]
-    assert first_passages(np.array([1, -1, -3, -7.0]), 0, 4, period=10).tolist() == [[2, 1]]
 
 
 def test_the_curves_of_free_diffusion_are_the_closed_forms():

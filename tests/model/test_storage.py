@@ -8,6 +8,7 @@ from hypothesis import given, settings, strategies as st
 import mdlangevin as ml
 
 from .. import known
+from ..liquids import PEPTIDE, Liquid
 
 SAMPLE = Path(__file__).parents[1] / "samples" / "model_v1.json"
 
@@ -50,6 +51,29 @@ def test_the_sample_of_version_2_keeps_its_whole_error():
     assert [other.dynamics.layout.signed for other in model.posterior.alternatives] == [(), (), (), (0,), ()]
 
 
+def test_the_sample_of_version_3_keeps_what_was_measured_and_both_masses():
+    """It is the dipeptide's windows and shots."""
+    model = ml.load_model(SAMPLE.with_name("model_v3.json"))
+    barrier, time = model.free_energy_difference(-1.39, 0), model.mfpt()
+    found = barrier.value, barrier.error, time.value, time.error, model.mass_at(0), model.effective_mass_at(0)
+    assert found == pytest.approx((14.533035, 0.1513876, 1496824.6, 311613.2, 0.01429156, 0.1039021), rel=1e-5)
+    assert (barrier.source, time.source, round(model.vibrations.cut)) == ("measured", "measured", 66)
+
+
+@pytest.mark.filterwarnings("ignore::mdlangevin.InputWarning")
+@pytest.mark.parametrize("kinds", [("shots", "windows"), ("windows",)])
+def test_measurements_and_vibrations_come_back_whole(kinds, tmp_path):
+    runs = Liquid(PEPTIDE).ensemble(*kinds)
+    model = ml.fit(runs, method="auto" if kinds[1:] else "profile")
+    model.save(tmp_path / "model.json")
+    loaded = ml.load_model(tmp_path / "model.json")
+    assert (loaded.summary(), ml.diagnose(loaded, runs).summary()) == (
+        model.summary(),
+        ml.diagnose(model, runs).summary(),
+    )
+    np.testing.assert_array_equal(loaded.measured.profile.covariance, model.measured.profile.covariance)
+
+
 @pytest.mark.parametrize(
     ("damage", "message"),
     [
@@ -57,7 +81,7 @@ def test_the_sample_of_version_2_keeps_its_whole_error():
         (lambda text: "", "damaged"),
         (lambda text: "[" * 100_000, "damaged"),
         (lambda text: "[1, 2]", "not a model file"),
-        (lambda text: text.replace('"version": 1', '"version": 3'), "newer"),
+        (lambda text: text.replace('"version": 1', '"version": 4'), "newer"),
         (lambda text: text.replace('"energy":', '"enrgy":'), "'energy' is missing"),
         (lambda text: text.replace('"speed": [', '"speed": [NaN, '), "'speed' must hold 1 finite"),
         (lambda text: text.replace('"energy_cells": [', '"energy_cells": [999999'), "1 to 400 cells"),
@@ -77,7 +101,8 @@ VALUES = st.recursive(
 @settings(derandomize=True, max_examples=200, deadline=None, database=None)
 @given(st.data())
 def test_any_entry_replaced_gives_a_model_or_an_input_error(tmp_path_factory, data):
-    document = parent = json.loads(data.draw(st.sampled_from([SAMPLE, SAMPLE.with_name("model_v2.json")])).read_text())
+    samples = st.sampled_from(sorted(SAMPLE.parent.glob("model_*")))
+    document = parent = json.loads(data.draw(samples).read_text())
     key = data.draw(st.sampled_from(sorted(document)))
     if isinstance(document[key], dict) and data.draw(st.booleans()):
         parent, key = document[key], data.draw(st.sampled_from(sorted(document[key])))

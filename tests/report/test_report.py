@@ -55,7 +55,7 @@ def test_the_page_keeps_text_as_text_and_puts_the_verdict_first(written):
         "Verdict: good",
         "Barrier from A",
         "What to run next",
-        "Shots",
+        "Runs",
         "Friction and mass",
         "Memory kernel",
         "Diagnostics",
@@ -65,7 +65,7 @@ def test_the_page_keeps_text_as_text_and_puts_the_verdict_first(written):
     )
     places = [page.text.index(heading) for heading in order]
     assert places == sorted(places)
-    first_screen = Page(path.read_text(encoding="utf-8").split("<h2>Shots")[0])
+    first_screen = Page(path.read_text(encoding="utf-8").split("<h2>Runs")[0])
     assert [attributes["alt"] for tag, attributes in first_screen.tags if tag == "img"] == ["Free energy"]
     assert str(study.model.free_energy_difference(study.model.states.a, study.model.states.top)) in page.text
     assert (study.paper.record.method, study.paper.mass) == ("corrected", pytest.approx(study.model.mass))

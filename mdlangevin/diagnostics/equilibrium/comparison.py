@@ -6,18 +6,17 @@ finite differences, and passages that are missed between frames, bear on both al
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
 from ...dynamics import Dynamics, Estimate
-from ...dynamics.simulation import simulate, time_step
+from ...dynamics.simulation import simulate, steps_per_frame
 from ...ensemble import Ensemble
 from ...errors import InputError, positive, whole
 from ...kinetics.regions import format_position
 from ...memory.correlation import lagged_sums, velocity_frames
-from ...memory.passages import ENOUGH_PASSAGES, first_passages
 from ...memory.stationary import equilibrium_runs
 from ...model import Model
 from ...model.summary import barriers
@@ -25,7 +24,8 @@ from ...runtime import progress
 from ...runtime.text import Rows, aligned
 from ...runtime.threads import serial_blas
 from ...sampling.checks import check_motion
-from ...sampling.runs import unwrapped_runs
+from ...sampling.passages import ENOUGH_PASSAGES, times_between
+from ...sampling.runs import showing_dynamics, unwrapped_runs
 from ..findings import DOUBTFUL, NOT_CHECKED, Finding, grade
 
 _BLOCKS, _ENDS, _LAGS = 20, 24, 40
@@ -179,7 +179,10 @@ def compare(
     (1.0, 'good')
     """
     check_motion(runs)
+    runs = showing_dynamics(runs)
     periods = [[period or 0.0 for period in each.periods] for each in (model, runs)]
+    if not model.has_dynamics:
+        raise InputError(f"{runs.source}: the model holds a profile alone, so it cannot be run beside them")
     if model.n_cvs != runs.n_cvs or not np.allclose(periods[0], periods[1], rtol=1e-4, atol=0):
         raise InputError(f"{runs.source}: its CVs or their periods differ from those of the model")
     data, dt = unwrapped_runs(equilibrium_runs(runs, "a comparison")), runs.dt
@@ -218,29 +221,19 @@ def counted_finding(comparison: Comparison, histogram: bool) -> Finding:
     """Return the finding on the passages. A model from a `histogram` needs enough of them to weigh its wells."""
     found = comparison.finding
     if histogram and comparison.passages[0, -1] < ENOUGH_PASSAGES:
-        return Finding(found.check, DOUBTFUL, f"{found.text}, too few for a histogram", found.remedy)
-    return found
+        return Finding(found.check, DOUBTFUL, f"{found.text}, too few for a histogram", found.remedy, "profile")
+    return replace(found, subject="dynamics")
 
 
 def _passage_times(
     runs: list[np.ndarray], start: float, ends: np.ndarray, period: float | None, dt: float
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Return the mean time to each end, its error, and the number of passages.
-
-    It is all the time spent under way over the number of arrivals, so passages that are cut short count too.
-    """
-    lines, table = [np.ascontiguousarray(run[:, 0]) for run in runs], np.full((3, len(ends)), np.nan)
-    for column, end in zip(table.T, ends, strict=True):
-        passages = np.concatenate([first_passages(line, start, end, period) for line in lines])
-        column[2] = count = int(np.count_nonzero(passages[:, 1]))
-        if count >= _FEWEST_PASSAGES:
-            frames, arrivals = np.transpose(
-                [part.sum(axis=0) for part in np.array_split(passages, min(_BLOCKS, count))]
-            )
-            mean = frames.sum() / arrivals.sum()
-            scatter = np.linalg.norm(frames - mean * arrivals) / frames.sum() / (1 - 1 / len(frames)) ** 0.5
-            column[:2] = dt * mean, dt * mean * max(scatter, (2 / count) ** 0.5)  # the latter for exponential waits
-    return table[0], table[1], table[2].astype(np.int64)
+    """Return the mean time to each end, its error, and the number of passages."""
+    times, errors, counts = (
+        table[0, 1:] for table in times_between(runs, [dt] * len(runs), np.r_[start, ends], period)
+    )
+    times = np.where(counts >= _FEWEST_PASSAGES, times, np.nan)
+    return times, times * errors, counts
 
 
 def _rise_error(model: Model, way: np.ndarray) -> float:
@@ -280,8 +273,7 @@ def _model_runs(
     dynamics: Dynamics, frames: np.ndarray, data: list[np.ndarray], dt: float, seed: int
 ) -> list[np.ndarray]:
     """Return runs of the model from frames of the data: as long as the data's, and as many as the budget allows."""
-    steps = max(dt / time_step(dynamics, damping_step=2.0 if dynamics.layout.overdamped else 0.25), 1.0)
-    steps = max(steps, 30.0) if dynamics.layout.overdamped else steps
+    steps = max(steps_per_frame(dynamics, dt), 1.0)
     total = int(max(min(4 * sum(map(len, data)), _MOST_FRAMES, _MOST_STEPS / steps), 400))
     length = min(int(np.median([len(run) for run in data])), total // 4)
     starts = frames[np.random.default_rng(seed).integers(len(frames), size=total // length)]

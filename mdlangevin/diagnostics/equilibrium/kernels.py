@@ -32,7 +32,7 @@ def as_measured(model: Model, kernel: MemoryKernel, index: tuple[int, ...]) -> C
     places = places[((np.arange(_PLACES) + 0.5) * len(places) / _PLACES).astype(np.int64)]
 
     def curves(dynamics: Dynamics) -> np.ndarray:
-        where = places if dynamics.layout.shape_cells else places[:1]
+        where = places if dynamics.layout.shape_cells or dynamics.bare else places[:1]
         if model.n_cvs > 1:
             few = kernel.time[np.unique(np.geomspace(1, len(kernel.time), 30).round().astype(np.int64)) - 1]
             both = np.mean(
@@ -41,7 +41,8 @@ def as_measured(model: Model, kernel: MemoryKernel, index: tuple[int, ...]) -> C
             return np.array([np.interp(kernel.time, few, each) for each in both])
         dampings = dynamics.damping(dynamics.to_points(where)) * dt
         spring = Well.of(dampings.mean(axis=0), kernel.stiffness * dt**2).spring
-        integral = np.r_[0.0, np.mean([Well(one, spring).integral(len(kernel.time)) for one in dampings], axis=0)] / dt
+        integrals = np.array([Well(one, spring).integral(len(kernel.time)) for one in dampings])
+        integral = np.r_[0.0, (integrals * dynamics.dressing(where)[:, 0]).mean(axis=0)] / dt
         return np.array([at_frames(np.diff(integral)[None] / dt)[0], integral[:-1]])
 
     return curves
@@ -75,4 +76,6 @@ def kernel_finding(model: Model, kernel: MemoryKernel | None) -> Finding | None:
         remedy = "take the kernel from runs at equilibrium, with close frames"
         return Finding(CHECK, NOT_CHECKED, text, "" if agree else remedy)
     found = worst([level(*pair[1:], _DOUBTFUL) for pair in pairs]).replace(BY_CHANCE, GOOD)
-    return Finding(CHECK, found, text, "do not rely on the friction or the rates; fit long runs too, or allow memory")
+    return Finding(
+        CHECK, found, text, "do not rely on the friction or the rates; fit long runs too, or allow memory", "dynamics"
+    )

@@ -12,6 +12,8 @@ from ...errors import InputError
 from ...inference import fit
 from ...runtime.progress import Progress, stage, step
 from ...runtime.workers import distributed_map
+from ...sampling.runs import showing_dynamics
+from ..findings import DOUBTFUL, UNCONFIRMED
 from .order import Order
 from .prediction import FEWEST_SAMPLES, Prediction, margin, total
 from .rates import UNKNOWN, Crossing, crossing, own_tau
@@ -84,6 +86,7 @@ def rank(
     L. Mouaffac, K. Palacio-Rodriguez and F. Pietrucci, J. Chem. Theory Comput. 19, 5701 (2023).
     """
     ensemble = _checked(ensemble, basins)
+    ensemble = showing_dynamics(ensemble)
     tau = None if tau is None else ensemble.stride_of(tau) * ensemble.dt
     basins = ensemble.basins or _fitted_basins(ensemble, progress)
     shots, names = Shots.of(ensemble, basins), ensemble.names
@@ -108,7 +111,8 @@ def rank(
         gain, shortfall, remark = _likelihood_cells(name, predictions, by_likelihood, shots)
         own, ratio = crossings[name], _log_ratio(name, crossings, by_rate)
         notes = tuple(filter(None, (remark, own.note)))
-        rows.append(Candidate(name, gain, shortfall, start, end, own.model, own.rate, ratio, own.verdict, notes))
+        fitted = own.model, own.rate, ratio, own.verdict.replace(UNCONFIRMED, DOUBTFUL)
+        rows.append(Candidate(name, gain, shortfall, start, end, *fitted, notes, own.verdict))
     cautions = _cautions(ensemble, shots, predictions, crossings[by_rate.names[0]] if by_rate.names else None)
     return Ranking(tuple(rows), by_likelihood, by_rate, basins, len(shots.to_b), shots.n_samples, tau, cautions)
 

@@ -51,7 +51,7 @@ def crossing(tau: float | None, job: tuple[Ensemble, float, float]) -> Crossing:
     with warnings.catch_warnings(action="ignore", category=MdlangevinWarning):  # the verdict carries what they say
         try:
             model = fit(ensemble, tau, memory=0, progress=False)
-            verdict = diagnose(model, ensemble).verdict
+            verdict = diagnose(model, ensemble).overall
         except InputError as error:
             return Crossing(note=f"it cannot be fitted: {error}")
         if _is_level(model, start, end):

@@ -32,6 +32,8 @@ class Candidate:
     verdict : str
         Of the model; empty if there is none.
     notes : tuple of str
+    overall : str
+        The verdict, with "unconfirmed" told from "doubtful".
 
     Examples
     --------
@@ -51,6 +53,7 @@ class Candidate:
     log_ratio: Estimate
     verdict: str
     notes: tuple[str, ...]
+    overall: str = ""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -112,7 +115,7 @@ class Ranking:
                 str(Estimate(found.value, found.error)) if math.isfinite(found.value) else "-"
                 for found in (row.gain, row.shortfall, row.rate, row.log_ratio)
             ]
-            lines.append([row.name, *numbers, row.verdict or "-"])
+            lines.append([row.name, *numbers, row.overall or "-"])
         return lines
 
     def summary(self) -> str:

@@ -6,9 +6,8 @@ import numpy as np
 
 from ...ensemble import Ensemble, TopologyMass
 from ...errors import InputError
-from ...inference.observations.chains import blocked, in_chains
 from ...model import Model
-from ...sampling.runs import sample_labels, unwrapped_runs
+from ...sampling.runs import independent_samples, unwrapped_runs
 from ...shooting.outcomes import UNCOMMITTED, A, B, around, halves_of, outcomes
 
 
@@ -51,10 +50,8 @@ class Shots:
                 f"{ensemble.source}: no run that starts between the basins, {ensemble.names[0]} = {basins[0]:g} and "
                 f"{basins[1]:g}, goes to {' or '.join(missing)}; a ranking needs shots with both outcomes"
             )
-        runs = unwrapped_runs(ensemble)
-        labels = sample_labels(ensemble, runs)
-        chained = [in_chains(ensemble, [run[:, [axis]] for run in runs], labels) for axis in range(ensemble.n_cvs)]
-        samples = np.unique(blocked(labels, np.any(chained, axis=0))[first[used]], return_inverse=True)[1]
+        labels = independent_samples(ensemble, unwrapped_runs(ensemble))
+        samples = np.unique(labels[first[used]], return_inverse=True)[1]
         frames = np.concatenate(ensemble.runs)
         along = np.concatenate([around(run[:, 0], basins, ensemble.periods[0]) for run in ensemble.runs])
         states = [

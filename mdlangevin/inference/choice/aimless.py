@@ -30,7 +30,8 @@ _COPIES, _MOST_FRAMES = 20, 400_000  # of the chains' runs that are simulated
 
 def allow_for_chains(posterior: Posterior, data: Prepared, frames: Frames) -> Posterior:
     """Return the posterior with its profile corrected, if some shots come from chains and the model has memory."""
-    dynamics, chained = posterior.dynamics, [run for run, is_in in zip(data.runs, data.chained, strict=True) if is_in]
+    dynamics = posterior.dynamics
+    chained = [run for run, kind in zip(data.runs, data.ensemble.kinds, strict=True) if kind == "chain"]
     if not (chained and dynamics.layout.hidden and (states := find_states(dynamics, data.ensemble.basins))):
         return posterior
     progress.stage("measuring the effect of the chains' starts")
@@ -57,9 +58,9 @@ def allow_for_chains(posterior: Posterior, data: Prepared, frames: Frames) -> Po
     def corrected(each: Dynamics) -> Dynamics:
         return each.with_blocks(energy=each.block("energy") + back)
 
-    others = [replace(other, dynamics=corrected(other.dynamics)) for other in posterior.alternatives]
-    others.append(Alternative(CHAIN_STARTS, "the chains' starts taken to be at equilibrium", 1.0, dynamics))
-    return Posterior(corrected(dynamics), posterior.covariances, tuple(others))
+    moved = posterior.mapped(corrected)
+    before = Alternative(CHAIN_STARTS, "the chains' starts taken to be at equilibrium", 1.0, dynamics)
+    return replace(moved, alternatives=(*moved.alternatives, before))
 
 
 def _reactive_points(

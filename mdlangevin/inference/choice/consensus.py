@@ -5,7 +5,6 @@ the likelihood cannot rank models by that. So the profile is the mean over the l
 CV drives a vibration, a model of that. The friction and the memory are then fitted again under the mean profile.
 """
 
-import math
 from contextlib import suppress
 from dataclasses import dataclass, replace
 
@@ -16,7 +15,6 @@ from ...runtime import progress
 from ..mass.plan import MassPlan
 from ..observations.frames import Frames
 from ..observations.preparation import Prepared
-from ..observations.spacing import coarse_strides
 from ..options import Options
 from ..problem import Problem
 from ..scoring import FitError
@@ -25,27 +23,27 @@ from . import ladder
 from .extensions import NOISE, with_part
 from .resonance import find_resonance
 
-MODELS, SLOW_MODES = "models and tau", "slower modes"
+MODELS, SLOW_MODES, MASS = "models and tau", "slower modes", "mass"
 """Parts of the error."""
 
 _TOLERANCE = 6.0  # a last step that gains this much is small among some ninety parameters, and goes unseen
 _STEPS = 6  # of a member: its profile settles in three or four, and later steps only mimic fast detail
 _SLOW_TOLERANCE, _SLOW_STEPS = 1.0, 5
-_WEIGHT_BY_TURN = (2.2, 2.7), (1.0, 0.4)  # radians between frames, and the weights there
 
 
 @dataclass(frozen=True, eq=False)
 class Consensus:
-    """The model with its whole error, the fit that gives its statistical part, and the labels of the members."""
+    """The model with its whole error, the fit that gives its statistical part, and the members that held and failed."""
 
     posterior: Posterior
     main: Solution
     members: tuple[str, ...]
+    failed: tuple[str, ...]
 
 
 def fit_consensus(data: Prepared, plan: MassPlan, options: Options) -> Consensus:
     """Fit the members, and combine them. If the user fixed tau, the other spacings only add to the error."""
-    strides = coarse_strides(data.runs)
+    strides = data.coarse_strides
     frames = data.frames(options.stride or strides[0])
     slowest = ladder.slowest_time(data.frames(strides[0]))
 
@@ -55,28 +53,32 @@ def fit_consensus(data: Prepared, plan: MassPlan, options: Options) -> Consensus
         ladder.with_ladder(markovian, slowest, options.variable_friction is not False), _TOLERANCE, 30
     )
 
-    members = {_label(main): main}
-    others: dict[str, Solution] = {}
+    tried: dict[str, Solution | None] = {_label(frames): main}
     for stride in sorted(set(strides) - {round(frames.tau / data.ensemble.dt)}):
         progress.stage(f"fitting the memory at tau = {stride * data.ensemble.dt:g} ps")
-        if (found := _attempt(ladder.at_spacing(main.problem, data.frames(stride), slowest))) and found.sees_inertia:
-            (others if options.stride else members)[_label(found)] = found
+        tried[_label(data.frames(stride))] = _attempt(ladder.at_spacing(main.problem, data.frames(stride), slowest))
     if main.layout.shape_cells and (resonance := find_resonance(main, ladder.SHAPE_CELLS)):
         progress.stage("fitting a vibration")
-        if found := _attempt(resonance.added_to(markovian)):
-            members[f"a vibration at tau = {frames.tau:g} ps"] = found
+        tried[f"a vibration at tau = {frames.tau:g} ps"] = _attempt(resonance.added_to(markovian))
+    sound = {label: one for label, one in tried.items() if one and one.sees_inertia and _settled(one)}
+    members = {label: one for label, one in sound.items() if not options.stride or one.frames is frames}
 
     progress.stage("fitting the memory under the mean profile")
-    energies, weights = zip(*((each.dynamics.block("energy"), _weight(each)) for each in members.values()), strict=True)
-    energy = np.average(energies, axis=0, weights=weights)
+    energy = np.mean([one.dynamics.block("energy") for one in members.values() or [main]], axis=0)
     held = replace(main.problem, start=main.dynamics.with_blocks(energy=energy), fixed=main.problem.fixed | {"energy"})
     dynamics = held.start
     with suppress(FitError, np.linalg.LinAlgError):
         dynamics = solve(held, 5 * _TOLERANCE, 3).dynamics if len(members) > 1 else dynamics
 
-    alternatives = [*_spread(members, others), *slower_modes(main, slowest, dynamics)]
-    covariances = tuple(matrix + _from_mass(main, plan) for matrix in main.posterior.covariances)
-    return Consensus(Posterior(dynamics, covariances, tuple(alternatives)), main, tuple(members))
+    # The members share their data and most of their structure, so averaging halves the variance at best. One that
+    # failed is left out of the mean, but not of the error; if it gave nothing, the Markovian model stands in for it.
+    weight = 1 / (len(tried) * min(max(len(members) - 1, 1), 2))
+    spread = [
+        Alternative(MODELS, label, weight, one.dynamics if one else markovian.start) for label, one in tried.items()
+    ]
+    alternatives = (*spread, *slower_modes(main, slowest, dynamics), *_other_masses(main, plan, dynamics))
+    failed = tuple(label for label in tried if label not in sound)
+    return Consensus(Posterior(dynamics, main.posterior.covariances, alternatives), main, tuple(members), failed)
 
 
 def slower_modes(solution: Solution, slowest: float, chosen: Dynamics) -> list[Alternative]:
@@ -92,29 +94,14 @@ def slower_modes(solution: Solution, slowest: float, chosen: Dynamics) -> list[A
     return []
 
 
-def _weight(member: Solution) -> float:
-    """Return a member's weight in the mean, which falls as its frames near half a period of a well's oscillation.
-
-    There the velocity can hardly be seen, and the filter's approximations raise a barrier by a few per cent.
-    """
-    turn = (
-        math.sqrt(ladder.well_curvature(member.dynamics)) * member.dynamics.thermal_velocity.item() * member.frames.tau
-    )
-    return float(np.interp(turn, *_WEIGHT_BY_TURN))
-
-
-def _spread(members: dict[str, Solution], others: dict[str, Solution]) -> list[Alternative]:
-    """Return the members and the other spacings as parts of the error; a lone member shows no spread.
-
-    The members' faults differ, so their scatter gives the error of their mean. But they share their data and most of
-    their structure, so averaging is taken to halve the variance at best.
-    """
-    count = len(members)
-    found = [Alternative(MODELS, label, 1 / len(others), each.dynamics) for label, each in others.items()]
-    if count > 1:
-        weight = 1 / (count * min(count - 1, 2))
-        found = [*(Alternative(MODELS, label, weight, each.dynamics) for label, each in members.items()), *found]
-    return found
+def _settled(member: Solution) -> bool:
+    """Return whether a member's F has converged: its next step would move it by less than its statistical error."""
+    dynamics, ahead = member.dynamics, member.dynamics.parameters.copy()
+    ahead[member.problem.free] += member.optimum.remaining
+    design = dynamics.layout.bases["energy"].design(dynamics.to_points(dynamics.domain.typical())).toarray()
+    design, block = design - design.mean(axis=0), dynamics.layout.blocks["energy"]
+    variances = (design @ member.posterior.covariances[0][block, block] * design).sum(axis=1)
+    return bool(np.max((design @ (ahead[block] - dynamics.block("energy"))) ** 2) <= variances.max())
 
 
 def _markovian_start(data: Prepared, frames: Frames, plan: MassPlan, options: Options) -> Problem:
@@ -125,8 +112,8 @@ def _markovian_start(data: Prepared, frames: Frames, plan: MassPlan, options: Op
     return ladder.with_enough_knots(solve(problem.on(frames.limited(PILOT_FRAMES)), _TOLERANCE)).on(frames)
 
 
-def _label(solution: Solution) -> str:
-    return f"the ladder at tau = {solution.frames.tau:g} ps"
+def _label(frames: Frames) -> str:
+    return f"the ladder at tau = {frames.tau:g} ps"
 
 
 def _attempt(problem: Problem) -> Solution | None:
@@ -135,10 +122,10 @@ def _attempt(problem: Problem) -> Solution | None:
     return None
 
 
-def _from_mass(solution: Solution, plan: MassPlan) -> np.ndarray | float:
-    """Return the covariance of all parameters that comes of the error of the mass, to which the fit responds."""
+def _other_masses(solution: Solution, plan: MassPlan, chosen: Dynamics) -> list[Alternative]:
+    """Return what each independent error of the mass would make of `chosen`, by how the fit responds to it."""
     if not plan.shifts:
-        return 0.0
+        return []
     problem, layout = solution.problem, solution.layout
     loose = replace(problem, fixed=problem.fixed - plan.fixed)
     information, moves = np.zeros((layout.size, layout.size)), np.zeros((len(plan.shifts), layout.size))
@@ -147,4 +134,6 @@ def _from_mass(solution: Solution, plan: MassPlan) -> np.ndarray | float:
         moves[:, layout.blocks[name]] = [shift.block(name) - plan.guess.block(name) for shift in plan.shifts]
     curvature = information[np.ix_(problem.free, problem.free)] + solution.optimum.precision
     moves[:, problem.free] = -np.linalg.solve(curvature, information[problem.free] @ moves.T).T
-    return moves.T @ moves
+    # A tenth of each move keeps the response linear.
+    moved = (chosen.with_parameters(chosen.parameters + move / 10) for move in moves)
+    return [Alternative(MASS, "the mass moved within its error", 100.0, dynamics) for dynamics in moved]

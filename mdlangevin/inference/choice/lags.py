@@ -1,7 +1,8 @@
-"""The overdamped fit: at lags that double, until the next one no longer changes the result.
+"""The overdamped fit: at lags that double, of which the first that agrees with the next gives the model.
 
 Motion is Markovian only at lags beyond its inertia and its memory. Both make the diffusion coefficient, and with it the
-implied time scales, depend on the lag. One CV under static umbrellas or none has an exact likelihood.
+implied time scales, depend on the lag. Memory that is far slower than the lag makes a false plateau, so the longest lag
+that still tells something counts as error. One CV under static umbrellas or none has an exact likelihood.
 
 A trace of inertia takes the velocity's lifetime off the variance of a step but not off its mean, and so raises a
 barrier by that lifetime over the lag. Where the frames show such a trace, the filter is used, with a free mass that
@@ -17,21 +18,21 @@ from typing import NamedTuple
 import numpy as np
 
 from ...dynamics import Alternative, Dynamics, Posterior
-from ...dynamics.inertia import overdamped_limit
+from ...dynamics.inertia import overdamped_limit, relaxes_between_frames
 from ...kinetics import find_states
-from ...kinetics.relaxation import relaxation_times
+from ...kinetics.diffusion import relaxation_times
 from ...model.record import LagScan
 from ...runtime import progress
 from ..observations.frames import Frames
 from ..observations.preparation import Prepared
-from ..observations.spacing import NO_INERTIA, carry_over
+from ..observations.spacing import NO_INERTIA, carry_over, shows_a_trace
 from ..options import Options
 from ..problem import Problem, first_guess
 from ..scoring import FitError
 from ..solution import PILOT_FRAMES, Solution, refine_knots, solve, solve_from_afar
 from .default import Choice
 from .extensions import FRICTION, with_part
-from .small import MARGIN
+from .small import MARGIN, ROUGHLY
 
 LAG = "lag"
 """A part of the error."""
@@ -39,31 +40,33 @@ LAG = "lag"
 _SAME_DIFFUSION, _SAME_BARRIER = 0.04, 0.25  # changes to the next lag, of log D and in kT, that do not matter
 _BEYOND_CHANCE = 3.0  # standard errors
 _VAGUEST = 0.2  # error of the change of log D, beyond which the comparison shows nothing
-_FEWEST_STEPS, _MOST_LAGS = 300, 7
+_FEWEST_STEPS, _MOST_LAGS, _FAR_TRIALS = 300, 10, 3
 _TOLERANCE = 0.1
-_TRACE = 0.015  # the `carry_over` of a velocity that lasts 3 % of the lag
 
 
 def fit_overdamped(data: Prepared, options: Options) -> Choice:
     """Return the model at the first lag that agrees with twice that lag, or at the user's."""
     strides = list(_strides(data, options.stride))
     fits, markovian = [_first_fit(data.frames(strides[0]), options)], None
-    others: list[Alternative] = []
     for stride in strides[1:]:
-        progress.stage(f"fitting diffusion at a lag of {stride * data.ensemble.dt:g} ps")
-        try:
-            held = fits[-1].problem.fixed | {"thermal_velocity"}  # a longer lag cannot show the mass any better
-            longer = solve(replace(fits[-1].problem, frames=data.frames(stride), fixed=held), _TOLERANCE)
-        except (FitError, np.linalg.LinAlgError):
+        if not (longer := _at_lag(fits[-1], data, stride)):
             break
-        change = _Change.between(fits[-1].posterior, longer.posterior, data.ensemble.basins)
-        label = f"diffusion at a lag of {longer.frames.tau:g} ps"
-        others = [Alternative(LAG, label, change.weight, overdamped_limit(longer.dynamics))] * (change.weight > 0)
         fits.append(longer)
-        markovian = markovian if change.negligible is None else change.negligible
-        if change.negligible is not False or options.stride:
+        negligible = _Change.between(fits[-2].posterior, longer.posterior, data.ensemble.basins).negligible
+        markovian = markovian if negligible is None else negligible
+        if negligible is not False or options.stride:
             break
-    main = fits[max(len(fits) - 2, 0)]
+    main, others = fits[max(len(fits) - 2, 0)], []
+    compared = fits[1:][-1:]
+    for stride in strides[: len(fits) : -1][: _FAR_TRIALS * 2 : 2] if markovian else ():
+        far = _at_lag(fits[-1], data, stride)
+        if far and not relaxes_between_frames(far.dynamics, far.frames.tau):
+            compared.append(far)
+            break
+    for other in compared:
+        if (weight := _Change.between(main.posterior, other.posterior, data.ensemble.basins).weight) > 0:
+            label = f"diffusion at a lag of {other.frames.tau:g} ps"
+            others.append(Alternative(LAG, label, weight, overdamped_limit(other.dynamics)))
     posterior = Posterior(overdamped_limit(main.dynamics), main.posterior.covariances, tuple(others))
     why = {True: "the first that agrees with twice that lag", False: "none is Markovian", None: "it cannot be tested"}
     reasons = {} if options.stride else {"tau": why[markovian]}
@@ -71,7 +74,18 @@ def fit_overdamped(data: Prepared, options: Options) -> Choice:
         varies = main.layout.shape_cells is not None
         reasons["friction"] = "the evidence favours that" if varies else "letting it vary would not raise the evidence"
     found = main.optimum
-    return Choice(posterior, main.frames, "none", found.converged, found.costs, reasons, _scan(fits, markovian))
+    return Choice(
+        posterior, main.frames, "none", found.converged, found.costs, reasons, _scan(fits, markovian), main.problem
+    )
+
+
+def _at_lag(known: Solution, data: Prepared, stride: int) -> Solution | None:
+    """Fit the same structure at a longer lag, which cannot show the mass any better."""
+    progress.stage(f"fitting diffusion at a lag of {stride * data.ensemble.dt:g} ps")
+    with suppress(FitError, np.linalg.LinAlgError):
+        held = known.problem.fixed | {"thermal_velocity"}
+        return solve(replace(known.problem, frames=data.frames(stride), fixed=held), known.optimum.tolerance)
+    return None
 
 
 def _strides(data: Prepared, given: int | None) -> Iterator[int]:
@@ -91,7 +105,7 @@ def _strides(data: Prepared, given: int | None) -> Iterator[int]:
 def _first_fit(frames: Frames, options: Options) -> Solution:
     """Fit from a flat profile, with a diffusion coefficient that depends on position if the evidence favours that."""
     progress.stage(f"fitting diffusion at a lag of {frames.tau:g} ps")
-    trace, guess = carry_over(frames) > max(_TRACE, 3 / math.sqrt(frames.count)), first_guess(frames)
+    trace, guess = shows_a_trace(frames), first_guess(frames)
     exact = frames.domain.cvs == 1 and not frames.driven and not trace
     steps = frames.values[frames.counted] - frames.values[frames.counted - 1]
     damping, cross = 6.0 / frames.tau, [0.0] * (frames.domain.cvs - 1)
@@ -102,11 +116,13 @@ def _first_fit(frames: Frames, options: Options) -> Solution:
     guess = replace(guess, layout=replace(guess.layout, overdamped=exact))
     problem = Problem(frames, guess, guess, frozenset({"thermal_velocity"} if exact else ()))
     fit = solve if exact else solve_from_afar
-    best = fit(problem, _TOLERANCE)
-    best = refine_knots(best) if exact or frames.count < PILOT_FRAMES else best
+    rough = options.dynamics_only and frames.domain.cvs > 1
+    effort = ROUGHLY if rough else (_TOLERANCE,)
+    best = fit(problem, *effort)
+    best = refine_knots(best) if exact or (frames.count < PILOT_FRAMES and not rough) else best
     if options.variable_friction or (options.variable_friction is None and best.innovations.uniformity() < 0.1):
         with suppress(FitError):
-            varied = fit(with_part(best.problem, FRICTION), _TOLERANCE)
+            varied = fit(with_part(best.problem, FRICTION), *effort)
             return varied if options.variable_friction or varied.evidence > best.evidence + MARGIN else best
     return best
 

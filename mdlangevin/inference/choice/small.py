@@ -1,7 +1,7 @@
 """The smallest model that leaves nothing in the frames unexplained, if there is one.
 
-Data made by a Langevin equation have one, and it gives the narrowest errors. Real MD seldom does, and the search ends
-as soon as that is plain. It also builds the structure that a user asks for with `memory=N`, and that of two CVs.
+Data made by a Langevin equation have one, and it gives the narrowest errors. Real MD seldom does. The search also
+builds the structure that a user asks for with `memory=N`, and that of two CVs.
 """
 
 from contextlib import suppress
@@ -9,9 +9,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ...dynamics.mass_weighting import NOTABLE_CHANGE
 from ...runtime import progress
 from ..innovations import SUSPICIOUS
-from ..mass.equipartition import NOTABLE_CHANGE
 from ..mass.plan import mass_contrast
 from ..options import Options
 from ..problem import Problem
@@ -21,9 +21,8 @@ from .extensions import FRICTION, MASS, MEMORY, NOISE, has, with_more_memory, wi
 
 MARGIN = 4.0  # of the log evidence, which a part must bring: odds of 55 to 1
 _MOST_HIDDEN = {1: 2, 2: 4}  # by the number of CVs: one CV that needs more gets the ladder
-_TRIAL_TOLERANCE, _TRIAL_STEPS = 0.15, 14
-_CORRELATED, _UNEVEN, _SMOOTH = 0.1, 1.3, 0.7  # see `_is_liquid`
-_TRIFLING = 0.03  # a correlation of the innovations that is left, however significant
+_CLOSELY, ROUGHLY = (0.15, 14), (2.0, 8)  # tolerance and steps of a trial; the second for two CVs with F measured
+_CORRELATED = 0.1  # of the innovations: more hides what the knots and the profiles could gain
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,28 +34,13 @@ class SmallModel:
     exact: bool
 
 
-def _is_liquid(solution: Solution) -> bool:
-    """Return whether the innovations show what no small model of one CV gives.
-
-    That is a random force which is a smooth curve, or memory together with a noise that changes from place to place.
-    """
-    seen = solution.innovations
-    variances, counts = seen.regional_variance()
-    chance = 2.0 * np.sqrt(2 / counts)
-    uneven = (np.log(variances) - chance).max() - (np.log(variances) + chance).min() > np.log(_UNEVEN)
-    return bool(seen.autocorrelation[0, 0] > _SMOOTH or (uneven and (_correlated(solution) or solution.layout.modes)))
-
-
 def _correlated(solution: Solution) -> bool:
     seen = solution.innovations
     return bool((np.abs(seen.autocorrelation).max(axis=1) - 3 * seen.autocorrelation_error).max() > _CORRELATED)
 
 
-def smallest_model(problem: Problem, options: Options, variable_mass: bool | None, or_ladder: bool) -> SmallModel:
-    """Add to a Markovian model the part that raises the evidence most, for as long as the innovations ask for one.
-
-    With `or_ladder`, stop once the data look like a liquid's.
-    """
+def smallest_model(problem: Problem, options: Options, variable_mass: bool | None) -> SmallModel:
+    """Add to a Markovian model the part that raises the evidence most, for as long as the innovations ask for one."""
     requested = {FRICTION: options.variable_friction, MASS: variable_mass, NOISE: options.noisy}
     best = solve_from_afar(problem)
     added: list[tuple[str, float]] = []
@@ -65,23 +49,26 @@ def smallest_model(problem: Problem, options: Options, variable_mass: bool | Non
             best = solve(with_part(best.problem, part))
     most = _MOST_HIDDEN[best.layout.cvs] if options.memory is None else options.memory
     best = refine_knots(best) if best.sees_inertia and not _correlated(best) else best
-    while not (or_ladder and best.sees_inertia and _is_liquid(best)):
+    open_ended = options.memory is None and best.layout.cvs == 1
+    effort = ROUGHLY if options.dynamics_only and best.layout.cvs > 1 else _CLOSELY
+    # With memory whose strength depends on position, the slowest mode trades against F, white innovations or not.
+    while not (open_ended and has(best, MEMORY) and has(best, FRICTION)):
         owed = best.layout.hidden < (options.memory or 0)
         hinted = [part for part in _hints(best) if requested.get(part) is None]
-        if or_ladder and _correlated(best):  # first things first: a profile would only stand in for what is missing
+        if open_ended and _correlated(best):  # a profile would only stand in
             hinted = [part for part in hinted if part in (NOISE, MEMORY)]
         trials = [(part, with_part(best.problem, part)) for part in hinted if part != MEMORY and not has(best, part)]
-        found = _best_of(best, trials + _memory_trials(best, most if MEMORY in hinted else 0))
+        found = _best_of(best, trials + _memory_trials(best, most if MEMORY in hinted else 0), effort=effort)
         if owed and (found is None or found[0] != MEMORY):
             found = _best_of(best, _memory_trials(best, most), -np.inf)
             if found is None:
                 raise FitError(f"no model with {most} hidden variables can be evaluated")
+        if found is None and open_ended and best.sees_inertia and _correlated(best):
+            break
         if found is None:
             return _finished(best, added, options)
         added.append((found[0], found[1].evidence - best.evidence))
         best = found[1]
-        if or_ladder and has(best, MEMORY) and has(best, FRICTION):
-            break
     return SmallModel(best, {}, False)
 
 
@@ -104,13 +91,15 @@ def _memory_trials(solution: Solution, most: int) -> list[tuple[str, Problem]]:
     return [(MEMORY, problem) for problem in with_more_memory(solution, room)] if room > 0 else []
 
 
-def _best_of(old: Solution, trials: list[tuple[str, Problem]], margin: float = MARGIN) -> tuple[str, Solution] | None:
+def _best_of(
+    old: Solution, trials: list[tuple[str, Problem]], margin: float = MARGIN, effort: tuple[float, int] = _CLOSELY
+) -> tuple[str, Solution] | None:
     """Return the trial that raises the evidence most, if by the margin. A variable mass must also matter."""
     found = []
     for part, problem in trials:
-        progress.stage(f"trying a model with more {part}" if part in (NOISE, MEMORY) else f"trying a variable {part}")
+        progress.stage(f"trying a variable {part}" if part in (MASS, FRICTION) else "trying a model of another size")
         with suppress(FitError):
-            new = solve_from_afar(problem, _TRIAL_TOLERANCE, _TRIAL_STEPS)
+            new = solve_from_afar(problem, *effort)
             needed = margin * (2 if part == FRICTION and has(old, MEMORY) else 1)  # a profile for each mode
             if new.evidence > old.evidence + needed and (part != MASS or _mass_matters(new)):
                 found.append((part, new))
@@ -129,7 +118,7 @@ def _finished(best: Solution, added: list[tuple[str, float]], options: Options) 
     for index, (part, gain) in enumerate(added):
         if part == MEMORY and options.memory is not None:
             continue
-        if any(later != part for later, _ in added[index:]):
+        if not options.dynamics_only and any(later != part for later, _ in added[index:]):
             fewer = _best_of(
                 best,
                 [("", without_part(best.problem, part))],
@@ -140,8 +129,6 @@ def _finished(best: Solution, added: list[tuple[str, float]], options: Options) 
                 continue
         reasons[part] = f"it raises the log evidence by {gain:.0f}"
     if added:
-        best = solve(best.problem)
-        best = refine_knots(best) if best.sees_inertia else best
-    seen = best.innovations
-    white = seen.whiteness() > SUSPICIOUS / 10 or np.abs(seen.autocorrelation).max() < _TRIFLING
-    return SmallModel(best, reasons, bool(white) or not best.sees_inertia)
+        best = solve(best.problem, ROUGHLY[0]) if options.dynamics_only else solve(best.problem)
+        best = refine_knots(best) if best.sees_inertia and not options.dynamics_only else best
+    return SmallModel(best, reasons, not (best.sees_inertia and best.innovations.faults()))

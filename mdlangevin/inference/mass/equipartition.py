@@ -11,6 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...dynamics import Basis, Domain
+from ...dynamics.mass_weighting import NOTABLE_CHANGE
 from ..observations.frames import Frames
 
 # v^2 dt^2 from the squared displacements over 1, 2 and 3 frames: exact to sixth order on a smooth path.
@@ -18,11 +19,9 @@ _STENCIL = np.array([3 / 2, -3 / 20, 1 / 90])
 _STENCIL_DOUBT = 4.0  # its error over the square of its correction to a plain difference, as coarse frames show
 _FALL = 0.25  # of a typical run: the time left out for the fall, which follows no simple law
 _POWERS = 1.25, 2.0, 4.0, 8.0  # from the long tail of a liquid to all but exponential
-_HOTTEST = (
-    0.5  # log of the squared speed over that at the starts: in runs that still cool, more may be heat or lightness
-)
+_HOTTEST = 0.5  # log of the squared speed over that at the starts; in cooling runs, more may be heat or lightness
+_FEWEST_STARTS = 20  # that give the mass to 30 %
 _UNKNOWN_CHANGE = 0.25  # of the log of the mass, between the starts and places where it cannot be measured
-NOTABLE_CHANGE = 0.1  # of the log of the mass over the bulk of the data; less counts as constant
 _CELLS = 8
 _MOST_FRAMES = 400_000
 _BINS = 64, 12  # in position and in time, into which the frames are summed
@@ -65,11 +64,13 @@ def equipartition(frames: Frames, variable: bool | None) -> Equipartition:
     """Estimate the mass from the finest frames. If `variable` is None, the data say whether it depends on position."""
     speeds, basis = _speeds(frames.limited(_MOST_FRAMES)), Basis((_CELLS,), frames.domain.periodic, 3)
     found, cooling = _extrapolated(speeds, basis)
-    level, variance = _regress(speeds, speeds.recency == 0, np.ones((len(speeds.unit), 1)), np.zeros((1, 1)))[1:]
-    bulk = np.average(found.design(speeds.unit) @ found.coefficients, weights=speeds.weights.sum(axis=0))
-    if cooling and bulk - level.item() > _HOTTEST + np.sqrt(variance.item()):
-        note = "the runs are still hot at their end, so it is known only where they start"
-        return Equipartition(None, level, variance + _UNKNOWN_CHANGE**2, note)
+    starts = speeds.recency == 0
+    if cooling and speeds.weights[:, starts].sum() >= _FEWEST_STARTS:
+        level, variance = _regress(speeds, starts, np.ones((len(speeds.unit), 1)), np.zeros((1, 1)))[1:]
+        bulk = np.average(found.design(speeds.unit) @ found.coefficients, weights=speeds.weights.sum(axis=0))
+        if bulk - level.item() > _HOTTEST + np.sqrt(variance.item()):
+            note = "the runs are still hot at their end, so it is known only where they start"
+            return Equipartition(None, level, variance + _UNKNOWN_CHANGE**2, note)
     if not (_varies(found, frames.domain) if variable is None else variable):
         found = _extrapolated(speeds, None)[0]
     return Equipartition(found.basis, found.coefficients, found.covariance + speeds.stencil_error**2, found.note)

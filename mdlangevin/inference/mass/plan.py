@@ -7,19 +7,21 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ...dynamics import Dynamics, Estimate, Posterior
-from ...dynamics.mass_weighting import weighting_parameters
+from ...dynamics.mass_weighting import NOTABLE_CHANGE, weighting_parameters
 from ...ensemble import Ensemble, TopologyMass
 from ...errors import InputError, positive
 from ...model import Model
 from ...model.record import MassSource
 from ...units import thermal_energy
 from ..observations.frames import Frames
-from .equipartition import NOTABLE_CHANGE, equipartition
+from ..observations.preparation import Prepared
+from .equipartition import equipartition
 
 Mass = ArrayLike | Literal["variable", "constant", "fit"] | Model | None
 
 _MASS_CELLS = 12
 _AGREEMENT = 0.05  # of the log of the mass
+_HEAVIER = 2.5  # standard errors
 
 
 @dataclass(frozen=True, eq=False)
@@ -116,6 +118,22 @@ def from_equilibrium(plan: MassPlan, finest: Frames) -> MassPlan:
     return MassPlan(guess, "equipartition", bool(found.basis), note=note, error=error, shifts=shifts)
 
 
+def effective_mass(plan: MassPlan, data: Prepared, slow: Prepared) -> tuple[MassPlan, MassPlan | None]:
+    """Return the mass of the slow motion of one CV, and the bare mass if that is lighter.
+
+    Vibrations show as a cut in the spectrum, which has made `slow` of the data. In frames too far apart for that, they
+    show as a motion that is slower, beyond chance, than a known bare mass would have it.
+    """
+    bare = plan if plan.fixed else from_equilibrium(plan, data.frames(1))
+    if slow is data and bare.source == "equipartition":
+        return bare, None
+    variable = True if slow is not data else plan.variable or None  # each vibration shakes the CV more in some places
+    heavy = from_equilibrium(MassPlan(bare.guess, "fitted", variable), slow.frames(1))
+    if slow is data and log_mass(heavy.guess) - log_mass(bare.guess) < max(_HEAVIER * heavy.error, NOTABLE_CHANGE):
+        return bare, None
+    return heavy, bare
+
+
 def compared(log_ratio: Estimate) -> tuple[bool, str]:
     """Return whether the data confirm a topology's mass that is not exact, and a note on it."""
     ratio = np.exp(log_ratio.value)
@@ -125,7 +143,7 @@ def compared(log_ratio: Estimate) -> tuple[bool, str]:
 
 def borrowed_mass(posterior: Posterior, source: MassSource, guess: Dynamics) -> MassPlan:
     """Take the mass of dynamics that were fitted before."""
-    other, domain = posterior.dynamics, guess.domain
+    other, domain = posterior.dynamics.bare or posterior.dynamics, guess.domain
     if other.layout.cvs != domain.cvs:
         raise InputError("the model that gives the mass has another number of CVs")
     unit = np.linspace(0.0, 1.0, 200)[:, None].repeat(domain.cvs, axis=1)
@@ -135,7 +153,8 @@ def borrowed_mass(posterior: Posterior, source: MassSource, guess: Dynamics) -> 
         guess = _with_weighting(guess, other.layout.warp_cells, unit, variance[:, 0, 0])
     else:
         guess = _with_variance(guess, variance[0])
-    return MassPlan(guess, source, bool(other.layout.warp_cells), error=posterior.estimate(log_mass).error)
+    error = posterior.estimate(lambda dynamics: log_mass(dynamics.bare or dynamics)).error
+    return MassPlan(guess, source, bool(other.layout.warp_cells), error=error)
 
 
 def log_mass(dynamics: Dynamics) -> float:

@@ -8,8 +8,7 @@ import numpy as np
 
 from ...dynamics import Domain
 from ...ensemble import Ensemble
-from ...sampling.runs import sample_labels
-from .chains import blocked, in_chains
+from ...sampling.runs import independent_samples
 from .driving import linear_forces
 
 _LONGEST_SEGMENT = 2048
@@ -55,9 +54,8 @@ class Frames:
     def of(cls, ensemble: Ensemble, runs: list[np.ndarray], domain: Domain, stride: int, noise: np.ndarray) -> "Frames":
         """Take every `stride`-th frame of the unwrapped runs, whose known `noise` has this standard deviation."""
         thinned = [run[::stride] for run in runs]
-        labels = sample_labels(ensemble, runs)
-        shortest = 32 if len(set(labels.tolist())) < _ENOUGH_SHOTS else 256
-        labels = blocked(labels, in_chains(ensemble, runs, labels))
+        labels = independent_samples(ensemble, runs)
+        shortest = 32 if len(set(ensemble.shots.tolist())) < _ENOUGH_SHOTS else 256
         length = int(np.clip(sum(map(len, thinned)) // _BLOCKS, shortest, _LONGEST_SEGMENT))
         rows, start = [], 0
         for index, run in enumerate(thinned):
@@ -73,7 +71,7 @@ class Frames:
         values = np.concatenate(thinned)
         values -= domain.lower
         values /= domain.width
-        biases = domain.umbrellas(ensemble)[table[:, 3]]
+        biases = domain.umbrellas(ensemble.bias or [None] * len(runs), ensemble.temperature)[table[:, 3]]
         rounding = (noise / domain.width) ** 2
         tau, forces = stride * ensemble.dt, linear_forces(ensemble, runs, domain, stride)
         return cls(domain, tau, values, table[:, :3].copy(), table[:, 5], biases, samples, rounding, forces)

@@ -10,9 +10,9 @@ NO_INERTIA = 0.15
 """The `carry_over` at which the friction times the spacing is about 4."""
 
 INERTIAL = 0.8  # persistence at which the motion is still nearly free flight
-_SMOOTH = 0.78  # persistence above which the frames follow single collisions
 _FADING = 0.3  # persistence at which the velocity is about to be forgotten, or has turned a quarter of an oscillation
 _AROUND = 1.3  # the spacings for a liquid: that at which the persistence is `_FADING`, and this factor either way
+_TRACE = 0.015  # the `carry_over` of a velocity that lasts 3 % of the spacing
 _FRAMES_LOOKED_AT = 100_000
 
 
@@ -50,6 +50,11 @@ def carry_over(frames: Frames) -> float:
     return float(np.nan_to_num(max(found, key=abs)))
 
 
+def shows_a_trace(frames: Frames) -> bool:
+    """Return whether any inertia that matters shows in the frames, beyond chance."""
+    return bool(carry_over(frames) > max(_TRACE, 3 / np.sqrt(frames.count)))
+
+
 def fine_stride(runs: list[np.ndarray]) -> int:
     """Return the coarsest stride at which the motion is still plainly inertial: where an exact model is looked for.
 
@@ -78,7 +83,7 @@ def coarse_strides(runs: list[np.ndarray]) -> list[int]:
         fading, last = stride, found
     middle = round(fading)
     finer, coarser = min(middle - 1, round(fading / _AROUND)), max(middle + 1, round(fading * _AROUND))
-    return [middle, finer, coarser] if finer and persistence(runs[:300], finer) < _SMOOTH else [middle, coarser]
+    return [middle, finer, coarser] if finer and persistence(runs[:300], finer) < INERTIAL else [middle, coarser]
 
 
 def _scan(runs: list[np.ndarray], fewest: int) -> Iterator[tuple[int, float]]:

@@ -23,8 +23,8 @@ class Forces(NamedTuple):
 
     Attributes
     ----------
-    rows : ndarray, (rows, 2, cvs)
-        The force in kJ/mol per unit of the CV, and the stiffness. NaN where they are unknown.
+    rows : ndarray, (rows, 3, cvs)
+        The force in kJ/mol per unit of the CV, the stiffness, and terms that sum to the energy; NaN where unknown.
     source : str
         Where they came from, in words that fit many files.
     columns : sequence of BiasColumn
@@ -38,7 +38,7 @@ class Forces(NamedTuple):
 
 def no_forces(file: TextFile) -> np.ndarray:
     """Return the `Forces.rows` of a bias that does not act."""
-    return np.zeros((len(file.series.values), 2, len(file.columns)))
+    return np.zeros((len(file.series.values), 3, len(file.columns)))
 
 
 def axis_named(file: TextFile, name: str) -> int | None:

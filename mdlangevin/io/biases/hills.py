@@ -47,7 +47,8 @@ def hills_forces(file: TextFile, paths: Sequence[str], actions: Mapping[str, Col
     for hills in every:
         part, rows_of_axes = summed(hills.gaussians, series.values[:, hills.axes], _present(hills, file, times))
         energy += part
-        rows[:, :, hills.axes] += rows_of_axes
+        rows[:, :2, hills.axes] += rows_of_axes
+    rows[:, 2, 0] = energy
     printed = {label: values for label, action in actions.items() if (values := energy_of(action)) is not None}
     errors = {label: rms(values - energy) / rms(values) for label, values in printed.items()}
     if errors:

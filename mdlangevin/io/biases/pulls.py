@@ -54,7 +54,9 @@ def pull_forces(
         else:
             raise InputError(f"neither a pullx nor a pullf file shows whether pull coordinate {number} is a CV")
         _check_unit(file, axis, inputs.get(number))
-        rows[:, :, axis] += pair
+        force, stiffness = pair.T
+        energy = np.where(force == 0, 0.0, force**2 / np.where(stiffness > 0, 2 * stiffness, np.nan))  # of a spring
+        rows[:, :, axis] += np.column_stack([pair, energy])
     references = [column for column in file.biases if column.kind == "centre" and column.cv.isdigit()]
     return Forces(rows, "the pullf file" if forces else "the springs and references in the tpr or mdp file", references)
 

@@ -106,7 +106,8 @@ def _static(file: TextFile, action: Columns) -> np.ndarray | None:
         return None
     terms = law_of(recorded / file.factors[0] ** 2 if squared else recorded, values, periods, squared)
     for term in terms:
-        rows[:, :, term.axis] = np.column_stack(term.at(values, periods)[1:])
+        energy, force, stiffness = term.at(values, periods)
+        rows[:, :, term.axis] = np.column_stack([force, stiffness, energy])
     touches = abs(recorded) > 0
     if not terms and touches.sum() < min(FEWEST_FRAMES, _RARELY * len(rows)):
         rows[touches] = np.nan  # too few to tell the wall from, and few enough to do without
@@ -148,4 +149,5 @@ def _moving(file: TextFile, action: Columns) -> np.ndarray | None:
         kappas = sides[int(np.argmin(errors))]
     rows = no_forces(file)
     rows[:, 0, axes], rows[:, 1, axes] = -kappas * offsets / factors, kappas / factors**2
+    rows[:, 2, axes] = kappas * offsets**2 / 2
     return rows

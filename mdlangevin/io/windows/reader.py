@@ -104,4 +104,5 @@ def read_windows(
     by_file = {file.series.name: bias for (file, _), bias in zip(umbrellas.loaded, biases, strict=True)}
     recorded = ensemble.bias or [None] * len(ensemble)
     bias = [own or by_file[origin] for own, origin in zip(recorded, ensemble.origins, strict=True)]
-    return finished(ensemble, notes, Fields(bias=bias, bias_columns=others, temperature=umbrellas.temperature))
+    changes = Fields(bias=bias, bias_columns=others, temperature=umbrellas.temperature, kinds="window")
+    return finished(ensemble, notes, changes)

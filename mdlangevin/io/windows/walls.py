@@ -17,7 +17,9 @@ def with_walls(loaded: Loaded, umbrella: HarmonicBias, periods: Sequence[float |
     if not walls:
         return loaded
     rows = np.sum([wall.rows for wall in walls], axis=0)
-    rows[:, 0] += umbrella_force(umbrella, series.values, periods)
+    force = umbrella_force(umbrella, series.values, periods)
+    rows[:, 0] += force
+    rows[:, 2] += force**2 / (2 * np.maximum(umbrella.spring, 1e-300))
     rows[:, 1] += umbrella.spring
     notes += [f"the force of {wall.source}, in kJ/mol, was added to that of the umbrellas" for wall in walls]
     accounted = {column for wall in walls for column in wall.columns}

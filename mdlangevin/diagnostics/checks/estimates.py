@@ -4,21 +4,17 @@ import math
 
 import numpy as np
 
-from ..dynamics import Dynamics, Estimate
-from ..dynamics.uncertainty import STATISTICS
-from ..inference.choice.consensus import MODELS
-from ..inference.mass.equipartition import equipartition
-from ..inference.mass.plan import log_mass_ratio
-from ..inference.observations.frames import Frames
-from ..inference.problem import Problem
-from ..inference.reweighting import Reweighted
-from ..inference.scoring import FitError
-from ..inference.solution import solve
-from ..model import Model
-from ..model.summary import barriers
-from .findings import BAD, NOT_CHECKED, PASSED, Finding, grade, worst
+from ...dynamics import Dynamics, Estimate
+from ...dynamics.uncertainty import STATISTICS
+from ...inference.mass.equipartition import equipartition
+from ...inference.mass.plan import log_mass_ratio
+from ...inference.observations.frames import Frames
+from ...inference.problem import Problem
+from ...inference.scoring import FitError
+from ...inference.solution import solve
+from ...model import Model
+from ..findings import BAD, NOT_CHECKED, Finding, grade, worst
 
-_DISCORD = 0.45  # kT: the part of the barrier's error from models that differ among themselves by about 1.5 kT
 _VAGUEST_MASS = 0.2  # error of its logarithm, beyond which not even a factor of two would stand out
 
 
@@ -26,6 +22,8 @@ def default_fit_finding(model: Model, default: Model, same_data: bool) -> Findin
     """Compare the barrier and the friction with those of the default fit."""
     places = default.dynamics.domain.typical(200)
     places = places[model.sampled(places).ravel()]
+    if not default.has_dynamics:
+        return Finding("Best supported model", BAD, "the default fit finds no dynamics in these runs", "use that fit")
     if not len(places):
         return Finding("Best supported model", BAD, "the data lie outside the model's range", "fit these data")
     ends = places[np.argsort(default.dynamics.free_energy(places))[[0, -1]]]
@@ -60,32 +58,6 @@ def default_fit_finding(model: Model, default: Model, same_data: bool) -> Findin
     )
 
 
-def agreement_finding(model: Model) -> Finding:
-    """Say how well the models behind a consensus agree. If badly, the truth need not lie among them."""
-    spreads = [found.parts.get(MODELS, 0.0) for found in list(barriers(model).values())[:2]]
-    if not spreads:
-        return Finding("Agreement of the models", NOT_CHECKED, "the profile has no barrier to compare them by")
-    text = f"the choice of model and tau adds {max(spreads):.2f} kT to the error of the barrier"
-    remedy = "add shots from the slopes and runs in the basins, or try another CV"
-    return Finding("Agreement of the models", grade(max(spreads), 0.0, _DISCORD), text, remedy)
-
-
-def reweighting_finding(model: Model, found: Reweighted | None) -> Finding:
-    """Compare each rise of the profile with that of the estimate with no model."""
-    check = "Estimate with no model"
-    theirs, ours, errors = found.against(model.posterior) if found else np.empty((3, 0))
-    if not len(errors):
-        remedy = "add two-way shots from about eight places between the wells, along one CV"
-        return Finding(check, NOT_CHECKED, "it needs shots that also start on the slopes", remedy)
-    index = int(np.argmax(np.abs(theirs - ours) / errors))
-    level = grade(theirs[index] - ours[index], 3 * errors[index], 0.5)
-    text = f"where they differ most, the barrier is {Estimate(theirs[index], errors[index], 'kT')} by reweighting"
-    text += f" and {ours[index]:.2f} kT in the model" + (
-        "" if level in PASSED else ", so the CV misses a slow variable"
-    )
-    return Finding(check, level, text, "prefer the reweighted profile, and add shots on the slopes or try another CV")
-
-
 def mass_finding(model: Model, frames: Frames, exact: bool) -> Finding:
     """Check a mass that was given or taken from the topology.
 
@@ -94,6 +66,8 @@ def mass_finding(model: Model, frames: Frames, exact: bool) -> Finding:
     """
     if model.record is None or model.record.mass_source not in ("given", "topology"):
         return Finding("Mass", NOT_CHECKED, "it comes from the data", "give the topology and the temperature")
+    if model.vibrations:
+        return Finding("Mass", NOT_CHECKED, "the profile rests on the effective mass, which comes from the data")
     try:
         ratio = _freed_mass(model.dynamics, frames) if exact else _equipartition_mass(model.dynamics, frames)
     except (FitError, np.linalg.LinAlgError):
@@ -106,6 +80,19 @@ def mass_finding(model: Model, frames: Frames, exact: bool) -> Finding:
         grade(ratio.value, 3.3 * ratio.error, 0.15, 0.5),
         f"{how}, it is {Estimate(factor, factor * ratio.error)} times the one used",
         'check the temperature, units and topology; free energies scale with the mass, and mass="fit" frees it',
+    )
+
+
+def effective_mass_finding(model: Model, slow: Frames) -> Finding:
+    """Check a model that was fitted with the bare mass, though its CV vibrates, against the `slow` motion."""
+    ratio = _equipartition_mass(model.dynamics, slow)
+    factor = math.exp(ratio.value)
+    return Finding(
+        "Effective mass",
+        grade(max(ratio.value, 0.0), 3.3 * ratio.error, 0.1, 0.4),
+        f"without its fast vibrations the CV moves with {Estimate(factor, factor * ratio.error)} times the model's "
+        "mass, and the profile is too shallow by up to that factor",
+        "use the default fit, which parts the vibrations from the slow motion",
     )
 
 

@@ -4,14 +4,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..dynamics import Domain, Dynamics, simulation
-from ..dynamics.splines import lattice
-from ..inference.observations.frames import Frames
-from ..memory.correlation import velocity_autocorrelation, velocity_frames
+from ...dynamics import Domain, Dynamics, simulation
+from ...dynamics.splines import lattice
+from ...inference.observations.frames import Frames
+from ...memory.correlation import velocity_autocorrelation, velocity_frames
 
 _MODEL_FRAMES = 1_500_000
+_MODEL_STEPS = 50_000_000
 _FEWEST_COPIES, _MOST_COPIES = 4, 16
-_LONGEST = 20_000  # frames of a run that are compared
+_SHORTEST, _LONGEST = 32, 20_000  # frames of a run that are compared, if it has them
 _PARTS = 8
 _FALL = 0.7  # kT: a run that starts less far above where it goes starts in a basin
 
@@ -157,7 +158,11 @@ def _kinds(dynamics: Dynamics, frames: Frames) -> tuple[Runs, ...]:
         weights = np.ceil(10 * lengths[chosen] / lengths[chosen].max()).astype(int)
         length = int(np.quantile(np.repeat(lengths[chosen], weights), 0.04))
         rows = np.flatnonzero(chosen & (lengths >= length))
-        copies = int(np.clip(_MODEL_FRAMES // (len(rows) * length), _FEWEST_COPIES, _MOST_COPIES))
+        steps = simulation.steps_per_frame(dynamics, frames.tau, biases[rows, 1].max())
+        budget = int(min(_MODEL_FRAMES, _MODEL_STEPS / steps))
+        length = max(min(length, budget // (_FEWEST_COPIES * len(rows))), min(length, _SHORTEST))
+        rows = rows[: max(budget // (_FEWEST_COPIES * length), 1)]
+        copies = int(np.clip(budget // (len(rows) * length), _FEWEST_COPIES, _MOST_COPIES))
         each = np.tile(rows, copies)
         model = domain.to_unit(simulation.simulate(dynamics, starts[each], length, frames.tau, 0, biases=biases[each]))
         noise = np.sqrt(frames.rounding + (np.exp(dynamics.block("noise")) if dynamics.layout.noisy else 0.0))

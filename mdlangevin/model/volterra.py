@@ -14,28 +14,25 @@ from scipy.integrate import cumulative_trapezoid
 from scipy.interpolate import make_interp_spline
 
 from ..dynamics import Alternative, Basis, Domain, Dynamics, Posterior
+from ..dynamics.mass_weighting import NOTABLE_CHANGE
 from ..dynamics.splines import centres
 from ..ensemble import Ensemble
-from ..errors import positive, warn
+from ..errors import InputError, warn
 from ..kinetics import find_states
 from ..memory import memory_kernel
 from ..memory.correlation import velocity_frames
 from ..memory.kernel import SPACING, mode_fit
 from ..memory.mode_fit import ModeFit, Trial
-from ..memory.passages import ENOUGH_PASSAGES, first_passages
 from ..memory.stationary import equilibrium_runs
-from ..model.interpolation import dynamics_from_profiles
-from ..model.record import MassSource
 from ..runtime.progress import stage
+from ..sampling.histograms import Bins, histograms
+from ..sampling.passages import ENOUGH_PASSAGES, times_between
+from ..sampling.profile import combined
 from ..sampling.runs import unwrapped_runs
 from ..units import thermal_energy
-from .choice.default import Choice
-from .mass.equipartition import NOTABLE_CHANGE
-from .mass.plan import Mass
-from .observations.preparation import Prepared
-from .options import Options
+from .interpolation import dynamics_from_profiles
 
-_BINS, _BLOCKS, _FEWEST_BLOCKS = 500, 40, 5
+_BINS, _BLOCKS = 500, 40
 _ENERGY_CELLS, _MASS_CELLS = 48, 16
 _STEP = 1e-5  # share of a deviation by which the parameters' response to it is found
 
@@ -47,49 +44,43 @@ class Measured(NamedTuple):
     deviations: np.ndarray
 
 
-def fit_volterra(data: Prepared, mass: Mass, options: Options) -> Choice:
-    """Return the model of equilibrium runs of one CV."""
-    ensemble, stride = data.ensemble, options.stride or 1
-    free = mass is None or (isinstance(mass, str) and mass in ("variable", "constant", "fit"))
-    given = (
-        None
-        if free
-        else positive(np.asarray(mass).squeeze().tolist(), 'the mass, unless "variable", "constant" or "fit",')
-    )
-    runs = equilibrium_runs(ensemble.cut(step=stride), 'method="volterra"')
+def from_long_runs(
+    ensemble: Ensemble, given: float | None, variable: bool | None, hidden: int | None
+) -> tuple[Posterior, float]:
+    """Return the model of equilibrium runs of one CV, and the ps that its kernel spans.
+
+    The mass is `given`, or else `variable` or not; if that is None, the data say. So they do of the `hidden` variables.
+    """
+    runs = equilibrium_runs(ensemble, 'method="volterra"')
     series, domain = unwrapped_runs(runs), Domain.around(unwrapped_runs(runs), ensemble.periods)
     stage("measuring the histogram, the mass and the kernel")
-    energy = histogram_profile(series, domain)
-    speed = _log_speed(series, domain, energy.values, "constant" if given else mass)
+    energy = histogram_profile(series, domain, ensemble.source)
+    speed = _log_speed(series, domain, energy.values, False if given else variable)
     weighted = runs.replace(runs=[_mass_weighted(run[:, 0], domain, speed.values) for run in series])
     kernel = memory_kernel(weighted, _reach(series) * runs.dt, source="equilibrium")
-    modes = mode_fit(kernel, hidden=options.memory)
+    modes = mode_fit(kernel, hidden=hidden)
     for caution in modes.cautions:
         warn(f"{ensemble.source}: {caution}")
     variance = given and thermal_energy(ensemble.temperature) / given
     posterior = _posterior(domain, energy, speed, modes, variance, _spacing_of_mass(weighted, modes))
     if states := find_states(posterior.dynamics, ensemble.basins):
-        ends = float(states.a), float(states.b), ensemble.periods[0]
-        if (count := sum(np.count_nonzero(first_passages(run[:, 0], *ends)[:, 1]) for run in series)) < ENOUGH_PASSAGES:
+        ends = np.array([states.a, states.b])
+        if (count := times_between(series, list(runs.spacings), ends, ensemble.periods[0])[2][0, 1]) < ENOUGH_PASSAGES:
             warn(
                 f"{ensemble.source}: the runs make {count} passage(s) from {ends[0]:.3g} to {ends[1]:.3g}, too few for "
                 "a histogram: the barrier and the wells' difference may be wrong by more than their errors"
             )
-    reasons = {
-        "memory": f"fitted to the Volterra kernel up to {kernel.time[-1]:.3g} ps",
-        "friction": "one kernel serves all positions; the verdict checks its rate against the count",
-        "mass": "the friction is scaled to keep the diffusion coefficient" if given else "allowing for the spacing",
-        "profile": f"of the histogram, with errors from {len(energy.deviations)} blocks",
-    } | ({} if options.stride else {"tau": "the frame spacing"})
-    source: MassSource = "given" if given else "equipartition"
-    return Choice(posterior, data.frames(stride), source, True, (), reasons)
+    return posterior, float(kernel.time[-1])
 
 
-def histogram_profile(runs: list[np.ndarray], domain: Domain) -> Measured:
+def histogram_profile(runs: list[np.ndarray], domain: Domain, source: str) -> Measured:
     """Return the free energy in kT of unbiased equilibrium runs, each (frames, 1), with errors by blocks."""
-    counts = _independent(_by_block(_bins(runs, domain), None))
-    basis = Basis((_ENERGY_CELLS,), domain.periodic, 4)
-    return _log_linear(basis, counts, counts.mean(axis=1, keepdims=True) * np.ones(_BINS), sign=-1.0)
+    bins = Bins(domain.periodic)
+    found = histograms([bins.of(domain.to_unit(run)) for run in runs], bins, "histogram", np.zeros(len(bins.points)))
+    if (profile := combined(found, bins, domain, np.zeros(bins.cells, dtype=bool).ravel())) is None:
+        raise InputError(f"{source}: the runs are too short for a histogram")
+    design = profile.basis.design(centres(_BINS)[:, None])
+    return Measured(design @ profile.coefficients, profile.scatter @ design.T)
 
 
 def _bins(runs: list[np.ndarray], domain: Domain) -> np.ndarray:
@@ -102,16 +93,7 @@ def _by_block(bins: np.ndarray, weights: np.ndarray | None) -> np.ndarray:
     return np.bincount(blocks * _BINS + bins, weights, _BLOCKS * _BINS).reshape(_BLOCKS, _BINS).astype(float)
 
 
-def _independent(counts: np.ndarray) -> np.ndarray:
-    """Join neighbouring blocks in pairs, and again while their histograms are still correlated."""
-    while True:
-        counts = counts[::2] + counts[1::2]
-        below = np.cumsum(counts - counts.mean(axis=0), axis=1)
-        if len(counts) <= _FEWEST_BLOCKS or (below[1:] * below[:-1]).sum() <= 0.2 * (below**2).sum():
-            return counts
-
-
-def _log_linear(basis: Basis, sums: np.ndarray, exposure: np.ndarray, sign: float = 1.0) -> Measured:
+def _log_linear(basis: Basis, sums: np.ndarray, exposure: np.ndarray) -> Measured:
     """Fit a smooth logarithm of `sums` over `exposure`, both (blocks, bins), by Poisson's likelihood.
 
     The smoothing is the one that best predicts each block from the others.
@@ -132,11 +114,11 @@ def _log_linear(basis: Basis, sums: np.ndarray, exposure: np.ndarray, sign: floa
         scores -= scores.mean(axis=0)
         moves = np.linalg.solve(curvature, scores.T).T * math.sqrt(len(sums) / (len(sums) - 1))
         loss = expected.sum() - total @ design @ coefficients + (scores * moves).sum()
-        fits.append((loss, Measured(sign * design @ coefficients, sign * moves @ design.T)))
+        fits.append((loss, Measured(design @ coefficients, moves @ design.T)))
     return min(fits, key=lambda fit: fit[0])[1]
 
 
-def _log_speed(runs: list[np.ndarray], domain: Domain, energy: np.ndarray, mass: Mass) -> Measured:
+def _log_speed(runs: list[np.ndarray], domain: Domain, energy: np.ndarray, variable: bool | None) -> Measured:
     """Return the logarithm of the mean squared step in a frame: one value, unless it clearly depends on position.
 
     The curvature of the free energy shortens steps in a well and lengthens them on a barrier. That is no change of
@@ -148,12 +130,12 @@ def _log_speed(runs: list[np.ndarray], domain: Domain, energy: np.ndarray, mass:
     shortening = (curvature * squares.mean() / 12).clip(-0.5, 0.5)
     even = squares * np.exp(shortening)[bins]
     sums, counts = _by_block(bins, even / even.mean()), _by_block(bins, None)
-    if mass is None or mass in ("variable", "fit"):
+    if variable is not False:
         found = _log_linear(Basis((_MASS_CELLS,), domain.periodic, 3), sums, counts)
         seen, weights = counts.sum(axis=0) >= 50, counts.sum(axis=0) / counts.sum()
         contrast, noise = (each - (each @ weights)[..., None] for each in found)
         clear = np.abs(contrast) - 3 * np.linalg.norm(noise, axis=0) - np.abs(shortening - shortening @ weights) / 2
-        if mass == "variable" or clear[seen].max(initial=0.0) > NOTABLE_CHANGE:
+        if variable or clear[seen].max(initial=0.0) > NOTABLE_CHANGE:
             values = found.values.clip(*np.quantile(found.values[seen if seen.any() else ~seen], [0, 1]))
             return Measured(values + math.log(squares.mean()), found.deviations)
     means = sums.sum(axis=1, keepdims=True) / counts.sum(axis=1, keepdims=True)

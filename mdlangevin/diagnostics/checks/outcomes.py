@@ -1,17 +1,19 @@
 """Checks of what the runs do over their whole length against what the model's runs do from the same starts."""
 
+import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from itertools import pairwise
 
 import numpy as np
 from scipy.special import stdtrit
 
-from ..dynamics import Dynamics, Estimate
-from ..dynamics.splines import centres, lattice
-from ..kinetics.basins import find_wells, flood
-from ..kinetics.regions import format_position, whole_grid
-from .findings import LEVELS, NOT_CHECKED, PASSED, Finding, grade
+from ...dynamics import Dynamics, Estimate, Posterior
+from ...dynamics.splines import centres, lattice
+from ...kinetics.regions import format_position, whole_grid
+from ...sampling.wells import find_wells, flood
+from ..findings import LEVELS, NOT_CHECKED, PASSED, Finding, grade
 from .replay import Replay, Runs
 
 _SIDE = {1: 250, 2: 48}
@@ -21,6 +23,7 @@ _TAILS = {0.1: 0.7, 0.025: 1.0}  # shares of a well's frames on one flank, and t
 _VAGUEST = 0.4  # relative error of such a share, beyond which it can show nothing
 _FALSE_ALARMS = 0.004  # chance that any flank of a right model stands out
 _AT_THE_TOP = 0.3  # kT under the highest place nearby
+_LATE_FRAMES = 50_000
 SLOW_VARIABLES = "Slow variables"
 BASIN_RUNS = "add about eight plain runs from the bottom of each well, five times as long as a shot"
 
@@ -31,11 +34,11 @@ class BasinMap:
     def __init__(self, dynamics: Dynamics) -> None:
         self._dynamics, side = dynamics, _SIDE[dynamics.layout.cvs]
         grid = whole_grid(dynamics, side)
-        cells = [well.cell for well in find_wells(grid, grid.energy) if well.depth >= _SHALLOWEST]
+        cells = [well.cell for well in find_wells(grid.edges, grid.energy) if well.depth >= _SHALLOWEST]
         seeds = np.full(len(grid.points), -1)
         seeds[cells] = range(len(cells))
         unit = lattice(*[centres(side)] * dynamics.layout.cvs)
-        labels = flood(grid, seeds, -1)[
+        labels = flood(grid.edges, grid.energy, seeds, -1)[
             [grid.cell(point) for point in dynamics.to_points(dynamics.domain.from_unit(unit))]
         ]
         self._labels, self.bottoms = labels.reshape(grid.shape), dynamics.to_unit(grid.points[cells])
@@ -64,16 +67,20 @@ class _Gap:
         return LEVELS.index(self.level), abs(self.size) / self.error
 
 
-def outcome_findings(dynamics: Dynamics, replay: Replay | None, chained: bool) -> list[Finding]:
-    """Compare where the shots go, how many of them get across, and where the basin runs sit."""
+def outcome_findings(posterior: Posterior, replay: Replay | None, chained: bool) -> list[Finding]:
+    """Compare where the shots go, how many get across, how they fill the wells, and where the basin runs sit."""
+    dynamics = posterior.dynamics
     (shots, settled), wells = (replay.shots, replay.basin_runs) if replay else (None, None), BasinMap(dynamics)
+    found = [_outcomes(shots, wells), _basins(settled, posterior, wells)]
+    if dynamics.layout.overdamped:
+        return found
     crossing = _transmission(shots, dynamics)
     if chained:
         text = "a chain's points are chosen for crossing, so more get across than would from equilibrium"
         crossing = Finding(
             crossing.check, NOT_CHECKED, text, "add independent shots from the top, and check those alone"
         )
-    return [_outcomes(shots, wells), *[crossing] * (not dynamics.layout.overdamped), _basins(settled, dynamics, wells)]
+    return [*found, replace(crossing, subject="dynamics"), _widths(shots, posterior, wells)]
 
 
 def _outcomes(shots: Runs | None, wells: BasinMap) -> Finding:
@@ -118,9 +125,43 @@ def _transmission(shots: Runs | None, dynamics: Dynamics) -> Finding:
     return Finding(check, level, text, "trust the count: scale the rate by their ratio, or try another CV")
 
 
-def _basins(runs: Runs | None, dynamics: Dynamics, wells: BasinMap) -> Finding:
+def _widths(shots: Runs | None, posterior: Posterior, wells: BasinMap) -> Finding:
+    """Compare how high the later halves of the shots lie in the model's wells with how high equilibrium would.
+
+    They may still be hot, but cannot be colder. If they lie lower by a factor, F is too shallow by that factor.
+    """
+    check, dynamics = "Width of the wells", posterior.dynamics
+    if shots is None:
+        return Finding(check, NOT_CHECKED, "it is checked on the ends of shots")
+    domain, grid = dynamics.domain, lattice(*[centres(_SIDE[dynamics.layout.cvs])] * dynamics.layout.cvs)
+    grid, late = grid[wells.of(grid) >= 0], shots.data[:, shots.data.shape[1] // 2 :]
+    late = late[:, :: late[..., 0].size // _LATE_FRAMES + 1]
+
+    def heights(each: Dynamics, unit: np.ndarray) -> np.ndarray:
+        bottoms = each.free_energy(domain.from_unit(wells.bottoms))
+        return each.free_energy(domain.from_unit(domain.wrap(unit).clip(0.0, 1.0))) - bottoms[wells.of(unit)]
+
+    on_grid, home = heights(dynamics, grid), wells.of(grid)
+    weights = np.exp(-on_grid) * (domain.visits(grid) > 0)
+    weights /= np.bincount(home, weights)[home] + 1e-300
+    thermal = np.bincount(home, weights * on_grid, len(wells.bottoms))[wells.of(late)]
+    seen = heights(dynamics, late.reshape(-1, domain.cvs)).reshape(thermal.shape)
+    expected, found = (np.bincount(shots.samples, values.sum(axis=1)) for values in (thermal, seen))
+    ratio = found.sum() / expected.sum()
+    if not ratio > 0 or len(found) < 10:
+        return Finding(check, NOT_CHECKED, "too few shots end in the wells")
+    weights *= np.bincount(wells.of(late).ravel() % len(wells.bottoms), None, len(wells.bottoms))[home]
+    scale = posterior.error(lambda each: weights @ heights(each, grid)) / (weights @ on_grid)
+    error = math.hypot(np.linalg.norm(found - ratio * expected) / found.sum(), scale)
+    level = grade(max(-math.log(ratio), 0.0), 3 * error, 0.1, 0.4)
+    text = f"the shots end {Estimate(ratio, ratio * error)} times as high in the wells as the model's equilibrium lies"
+    text += "" if level in PASSED else "; they cannot be colder than that, so the profile is too shallow"
+    return Finding(check, level, text, "check the mass and the temperature, save frames more often, or add windows")
+
+
+def _basins(runs: Runs | None, posterior: Posterior, wells: BasinMap) -> Finding:
     """Compare how often runs at equilibrium climb each flank of their well. The log of the ratio is an error in kT."""
-    gaps = [] if runs is None else list(_flanks(runs, dynamics, wells))
+    gaps = [] if runs is None else list(_flanks(runs, posterior, wells))
     if not gaps:
         text = "shots alone cannot" if runs is None else "too few long runs start in the basins to"
         text += " show a state that the CV misses and that outlasts the shots, which would make the barrier too low"
@@ -131,8 +172,8 @@ def _basins(runs: Runs | None, dynamics: Dynamics, wells: BasinMap) -> Finding:
     return Finding(SLOW_VARIABLES, gap.level, text, "add shots that start on the slopes, or try another CV")
 
 
-def _flanks(runs: Runs, dynamics: Dynamics, wells: BasinMap) -> Iterator[_Gap]:
-    labels, domain = wells.of(runs.both), dynamics.domain
+def _flanks(runs: Runs, posterior: Posterior, wells: BasinMap) -> Iterator[_Gap]:
+    labels, domain = wells.of(runs.both), posterior.dynamics.domain
     free = ~runs.biases[:, 1].any(axis=1)
     groups = np.unique(
         np.column_stack([np.where(free, labels[0, :, 0], -1), *runs.biases.swapaxes(0, 1)]), axis=0, return_inverse=True
@@ -156,7 +197,13 @@ def _flanks(runs: Runs, dynamics: Dynamics, wells: BasinMap) -> Iterator[_Gap]:
                 # A share of rare visits is skewed like a gamma variable, which falls short more easily than it exceeds.
                 size = float(np.log(theirs / max(ours, theirs / 20)))
                 error *= abs(size) / np.sqrt(2 * (np.expm1(-size) + size)) if abs(size) > 1e-3 else 1.0
-                place = centre + np.eye(domain.cvs)[axis] * side * border
-                text = f"they put the free energy at {format_position(domain.from_unit(domain.wrap(place)))}"
+                places = centre + np.outer([np.median(away[0][home[0]]), side * border], np.eye(domain.cvs)[axis])
+                ends = domain.from_unit(domain.wrap(places))
+                error = math.hypot(error, posterior.statistical_error(partial(_rise, ends)))
+                text = f"they put the free energy at {format_position(ends[1])}"
                 text += f" {'higher' if size > 0 else 'lower'} than the model does, by {abs(size):.2f} ± {error:.2f} kT"
                 yield _Gap(size, error + 1e-3, grade(size, beyond_chance * error, _TAILS[tail], 2.0), text)
+
+
+def _rise(ends: np.ndarray, dynamics: Dynamics) -> float:
+    return float(np.diff(dynamics.free_energy(ends)).item())

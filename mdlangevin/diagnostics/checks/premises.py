@@ -2,19 +2,20 @@
 
 import numpy as np
 
-from ..dynamics import Position
-from ..dynamics.inertia import relaxes_between_frames
-from ..ensemble import Ensemble
-from ..inference.fitting import unstated_bias
-from ..inference.mass.plan import log_mass
-from ..model import Model
-from ..model.summary import barriers, diffusion_text
-from ..sampling.runs import sample_labels, unwrapped_runs
-from ..shooting.outcomes import outcomes
-from .findings import BAD, DOUBTFUL, GOOD, NOT_CHECKED, Finding
+from ...dynamics import Domain, Position
+from ...dynamics.inertia import relaxes_between_frames
+from ...dynamics.splines import centres, lattice
+from ...ensemble import Ensemble
+from ...inference.fitting import unstated_bias
+from ...kinetics.regions import format_position
+from ...model import Model
+from ...model.summary import barriers, diffusion_text
+from ...sampling.runs import sample_labels, unwrapped_runs
+from ...shooting.outcomes import outcomes
+from ..findings import BAD, DOUBTFUL, GOOD, NOT_CHECKED, Finding
 
 _FEWEST_PATHS = 8
-_LOOSE_BARRIER, _LOOSE_MASS = 1.5, 0.15  # standard errors, in kT and relative
+_LOOSE_BARRIER = 2.0  # kT: with a larger error the rate is not known to within a factor of fifty
 
 
 def basins_of(model: Model, ensemble: Ensemble) -> tuple[float, float] | None:
@@ -27,7 +28,7 @@ def basins_of(model: Model, ensemble: Ensemble) -> tuple[float, float] | None:
 def premise_findings(model: Model, ensemble: Ensemble) -> list[Finding]:
     """Return the premises that fail, and how precise the model is."""
     found, record, basins = [], model.record, basins_of(model, ensemble)
-    if not model.has_rates:
+    if model.has_dynamics and not model.has_rates:
         text = (
             f"frames {model.tau:g} ps apart show no inertia, so mass and friction cannot be separated. They give only "
             f"their combination, the diffusion coefficient: {diffusion_text(model)}"
@@ -42,19 +43,21 @@ def premise_findings(model: Model, ensemble: Ensemble) -> list[Finding]:
         )
     if ensemble.bias_columns:
         remedy = "use runs without another bias" if ensemble.bias else "give each run's bias, or use unbiased runs"
-        found.append(Finding("Bias", BAD, unstated_bias(ensemble), remedy))
+        found.append(Finding("Bias", BAD, unstated_bias(ensemble), remedy, "runs"))
     if basins is not None and not ensemble.bias and _only_reactive(ensemble, basins):
         text = "every shot is reactive; if the rejected ones were deleted, the fit is biased"
-        found.append(Finding("Only reactive shots", DOUBTFUL, text, "keep and fit every shot, accepted or not"))
-    domain = model.dynamics.domain
-    if np.bincount(domain.islands, domain.counts.ravel()).max() < 0.98 * domain.counts.sum():
+        found.append(Finding("Only reactive shots", DOUBTFUL, text, "keep and fit every shot, accepted or not", "runs"))
+    domain, profile = model.dynamics.domain, model.measured.profile
+    frames_in = np.bincount(domain.islands, domain.counts.ravel())
+    if frames_in.max() < 0.98 * frames_in.sum() and not (profile and profile.covers(domain)):
         text = "the runs cover separate regions, and the free energy of one relative to another is unknown"
-        found.append(Finding("Coverage", DOUBTFUL, text, "add runs that cross the gap"))
+        remedy = "add runs that cross the gap between {} and {}".format(*map(format_position, _gap(domain, frames_in)))
+        found.append(Finding("Coverage", DOUBTFUL, text, remedy, "profile"))
     frames = np.concatenate([run[:: ensemble.n_frames // 100_000 + 1] for run in ensemble.runs])
     if (outside := 1 - model.sampled(frames).mean()) > 0.02:
         text = f"{outside:.0%} of the frames lie where the model knows nothing"
-        found.append(Finding("Range", DOUBTFUL if outside < 0.2 else BAD, text, "fit these data"))
-    return found + ([_precision(model)] if record and model.has_rates else [])
+        found.append(Finding("Range", DOUBTFUL if outside < 0.2 else BAD, text, "fit these data", "runs"))
+    return found + ([_precision(model)] if record and (model.has_rates or model.measured.profile) else [])
 
 
 def lag_findings(model: Model) -> list[Finding]:
@@ -100,15 +103,20 @@ def _only_reactive(ensemble: Ensemble, basins: tuple[float, float]) -> bool:
     return bool(joined) or outcomes(ensemble, basins).all_reactive
 
 
+def _gap(domain: Domain, frames_in: np.ndarray) -> np.ndarray:
+    """Return the nearest two places in the two islands that hold the most frames."""
+    points = lattice(*map(centres, domain.counts.shape))
+    one, other = (points[(domain.islands == each) & (domain.counts.ravel() > 0)] for each in np.argsort(frames_in)[-2:])
+    apart = np.linalg.norm(domain.shortest(one[:, None] - other), axis=2)
+    first, second = np.unravel_index(apart.argmin(), apart.shape)
+    return domain.from_unit(np.array(sorted([one[first].tolist(), other[second].tolist()])))
+
+
 def _precision(model: Model) -> Finding:
     errors = [found.error for found in list(barriers(model).values())[:2]]
     if not errors:
-        return Finding("Precision", NOT_CHECKED, "the profile has no barrier")
-    mass = 0.0 if model.overdamped else model.posterior.estimate(log_mass).error
-    text = f"the barrier is known to {errors[0]:.2g} kT from A and {errors[1]:.2g} kT from B" + (
-        f" and the mass to {mass:.0%}" if mass else ""
-    )
-    loose = min(errors) > _LOOSE_BARRIER or mass > _LOOSE_MASS  # one side is often open, and then no more than a guess
-    return Finding(
-        "Precision", DOUBTFUL if loose else GOOD, text, "add shots or make them longer, and give the topology"
-    )
+        return Finding("Precision", NOT_CHECKED, "the profile has no barrier", subject="profile")
+    text = f"the barrier is known to {errors[0]:.2g} kT from A and {errors[1]:.2g} kT from B"
+    loose = min(errors) > _LOOSE_BARRIER  # one side is often open, and then no more than a guess
+    remedy = "add runs or make them longer, and give the topology"
+    return Finding("Precision", DOUBTFUL if loose else GOOD, text, remedy, "profile")

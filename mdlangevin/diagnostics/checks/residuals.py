@@ -5,10 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import stats
 
-from ..dynamics import Dynamics
-from ..inference.innovations import Innovations
-from ..inference.observations.frames import Frames
-from .findings import NOT_CHECKED, PASSED, Finding, grade, worst
+from ...dynamics import Dynamics
+from ...inference.innovations import Innovations
+from ...inference.observations.frames import Frames
+from ..findings import NOT_CHECKED, PASSED, Finding, grade, worst
 from .replay import Replay
 
 NOISE_VARIANCE, NOISE_CORRELATION = 2 / 3, 1 / 4
@@ -54,17 +54,8 @@ def velocity_finding(replay: Replay | None, remedy: str) -> Finding:
         return Finding("Velocity autocorrelation", NOT_CHECKED, "too few runs start where the model knows")
     gap = np.abs(replay.data - replay.model).max()
     level = grade(gap, 5 * np.quantile(replay.error, 0.9), 0.08, 0.25)
-    return Finding(
-        "Velocity autocorrelation", level, f"the model's differs from the data's by {gap:.3f} at most", remedy
-    )
-
-
-def as_fast_detail(finding: Finding) -> Finding:
-    """Return a finding that does not count, for a model which does not claim to be exact."""
-    text = (
-        finding.text.partition(", so ")[0] + "; this is fast detail, and the error allows for a model that lacks some"
-    )
-    return Finding(finding.check, NOT_CHECKED, text)
+    text = f"the model's differs from the data's by {gap:.3f} at most"
+    return Finding("Velocity autocorrelation", level, text, remedy, "dynamics")
 
 
 @dataclass(frozen=True, eq=False)

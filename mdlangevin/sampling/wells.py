@@ -5,8 +5,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .regions import Grid
-
 
 class Well(NamedTuple):
     """A local minimum, and the pass over which it first spills into a deeper one or into a sink."""
@@ -17,7 +15,17 @@ class Well(NamedTuple):
     outlet: int  # the deepest cell on the other side
 
 
-def find_wells(grid: Grid, energy: np.ndarray, sinks: np.ndarray | None = None) -> list[Well]:
+def neighbours(shape: tuple[int, ...], periodic: tuple[bool, ...]) -> np.ndarray:
+    """Return rows of (cell, next cell, axis) for all neighbours on a flattened grid."""
+    index, rows = np.arange(np.prod(shape)).reshape(shape), []
+    for axis, closed in enumerate(periodic):
+        kept = range(shape[axis] - (not closed))
+        pair = [np.take(cells, kept, axis).ravel() for cells in (index, np.roll(index, -1, axis))]
+        rows.append(np.column_stack([*pair, np.full(len(pair[0]), axis)]))
+    return np.concatenate(rows)
+
+
+def find_wells(edges: np.ndarray, energy: np.ndarray, sinks: np.ndarray | None = None) -> list[Well]:
     """Return all local minima, deepest first, by raising the water level and noting where lakes join."""
     bottom = (energy if sinks is None else np.where(sinks, -np.inf, energy)).tolist()
     owner = list(range(len(energy)))
@@ -28,7 +36,7 @@ def find_wells(grid: Grid, energy: np.ndarray, sinks: np.ndarray | None = None) 
             cell = owner[cell]
         return cell
 
-    pairs, wells = grid.edges[:, :2], []
+    pairs, wells = edges[:, :2], []
     passes = pairs[np.arange(len(pairs)), energy[pairs].argmax(axis=1)]
     order = np.argsort(energy[passes], kind="stable")
     for (one, other), saddle in zip(pairs[order].tolist(), passes[order].tolist(), strict=True):
@@ -41,17 +49,17 @@ def find_wells(grid: Grid, energy: np.ndarray, sinks: np.ndarray | None = None) 
     return sorted(wells, key=lambda well: -well.depth)
 
 
-def flood(grid: Grid, seeds: np.ndarray, unseeded: int) -> np.ndarray:
+def flood(edges: np.ndarray, heights: np.ndarray, seeds: np.ndarray, unseeded: int) -> np.ndarray:
     """Spread the labels in `seeds` over the cells that hold `unseeded`, lowest first, so that they meet on ridges."""
-    neighbours: list[list[int]] = [[] for _ in seeds]
-    for one, other, _ in grid.edges.tolist():
-        neighbours[one].append(other)
-        neighbours[other].append(one)
-    labels, energy = seeds.tolist(), grid.energy.tolist()
+    adjacent: list[list[int]] = [[] for _ in seeds]
+    for one, other, _ in edges.tolist():
+        adjacent[one].append(other)
+        adjacent[other].append(one)
+    labels, energy = seeds.tolist(), heights.tolist()
     front = sorted((energy[cell], cell) for cell in np.flatnonzero(seeds != unseeded).tolist())
     while front:
         _, cell = heapq.heappop(front)
-        for other in neighbours[cell]:
+        for other in adjacent[cell]:
             if labels[other] == unseeded:
                 labels[other] = labels[cell]
                 heapq.heappush(front, (energy[other], other))

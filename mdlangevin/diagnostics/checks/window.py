@@ -5,12 +5,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..ensemble import Ensemble
-from ..errors import InputError, InputWarning
-from ..memory import MemoryKernel, memory_kernel
-from ..memory.correlation import velocity_autocorrelation, velocity_frames
-from ..sampling.runs import unwrapped_runs
-from .findings import DOUBTFUL, GOOD, NOT_CHECKED, Finding
+from ...ensemble import Ensemble
+from ...errors import InputError, InputWarning
+from ...memory import MemoryKernel, memory_kernel
+from ...memory.correlation import velocity_autocorrelation, velocity_frames
+from ...sampling.runs import unwrapped_runs
+from ..findings import DOUBTFUL, GOOD, NOT_CHECKED, Finding
 
 _SPIKE_FRAMES = 3.5  # finite differences spread an instantaneous friction over this many
 _MOST_FRAMES = 2_000_000

@@ -1,0 +1,1 @@
+"""The checks of a model against its runs. Each gives findings, from which `diagnose` makes the verdicts."""

@@ -1,0 +1,86 @@
+"""Passage times with no model: counted in long runs, and by the reactive flux of shots under a measured profile."""
+
+import numpy as np
+import pytest
+
+import mdlangevin as ml
+from mdlangevin.sampling.passages import times_between
+
+from .. import known
+from ..answers import C60_BARRIER, C60_TIMES, assert_agrees, assert_time, brute_force_time
+from ..liquids import FOLDER, PEPTIDE, Liquid
+from ..shooting.files import C60
+
+
+def test_passages_by_hand():
+    """From 0, the run waits 4, 3 and 2 frames for 4, and later 1 in vain. From 4 it waits 3 and 2."""
+    run = np.array([-1, 1, -1, 1, 3, 5, 3, 1, -1, 1.0])
+    times, _, counts = times_between([run[:, None], np.full((200, 1), 9.0)], [1.0, 1.0], np.array([0.0, 4.0]), None)
+    assert times[[0, 1], [1, 0]] == pytest.approx([(4 + 3 + 2 + 1) / 3, (3 + 2) / 2])
+    assert counts.tolist() == [[0, 1], [1, 0]]
+
+
+def test_a_periodic_cv_arrives_either_way_round():
+    run = np.r_[1, -1, -3, -7.0, np.full(100, -7.0)]
+    assert times_between([run[:, None]], [1.0], np.array([0.0, 4.0]), 10.0)[0][0, 1] == 2
+
+
+def test_the_time_of_a_long_run_is_counted_and_other_ends_are_scaled():
+    runs = ml.Ensemble(np.load(FOLDER.parent / "long" / "transfer.npy"), 0.008, temperature=300)
+    model = ml.fit(runs)
+    assert model.mfpt().source == "measured"
+    time = model.mfpt(0.094, 0.31)
+    assert (time.source, time.method) == ("both", "count")
+    assert_time(time, ml.Estimate(19, 2), error_below=0.2)
+    assert ml.diagnose(model, runs).kinetics_verdict == "good"
+
+
+def test_windows_and_shots_give_the_brute_force_time():
+    starts = known.umbrella_windows([0.0], 400, 600, 1.0, seed=54).runs[0]
+    windows = known.umbrella_windows(np.linspace(-1.2, 1.2, 13), 120, 300, 0.1, seed=55)
+    shots = known.two_way(starts, 2, 0.02, seed=56).replace(start_bias=ml.HarmonicBias(0.0, 400))
+    time = ml.fit(ml.Ensemble.concatenate([shots, windows])).mfpt(-1, 1)
+    assert time.method == "shots"
+    assert_time(time, brute_force_time(5), error_below=0.25)
+
+
+def test_the_dipeptides_windows_and_shots_keep_their_spacings_and_measure_both():
+    peptide = Liquid(PEPTIDE)
+    runs = peptide.ensemble("shots", "windows")
+    model = ml.fit(runs)
+    assert sorted(set(runs.spacings)) == [0.02, 0.1]
+    assert abs(peptide.deviations(model)[0].value) < 0.3
+    assert 1 / 1.5 < peptide.time_ratio(model) < 1.5
+    assert ml.diagnose(model, runs).overall == "good"
+
+
+def test_windows_with_other_masses_confirm_the_c60_shots(c60):
+    windows = ml.read_windows(C60 / "umbrella" / "windows.txt", begin=10, temperature=300).replace(profile_only=True)
+    runs = ml.Ensemble.concatenate([c60["heavy"].within(0, 1.7), windows])
+    model = ml.fit(runs)
+    assert model.mass == pytest.approx(3600)
+    assert_agrees(model.free_energy_difference(0.995, 1.2), C60_BARRIER, error_below=0.3)
+    assert_time(model.mfpt(0.995, 1.32), C60_TIMES["heavy"], error_below=0.35)
+    assert ml.diagnose(model, runs).overall == "good"
+
+
+def test_few_counted_passages_are_a_doubt_on_the_kinetics_alone():
+    """A passage takes 106 ps, so half a nanosecond holds fewer than ten."""
+    runs = ml.Ensemble(
+        np.load(FOLDER.parent / "long" / "opls_butane.npy")[:1, :25_000], 0.02, 2 * np.pi, temperature=300
+    )
+    diagnosis = ml.diagnose(ml.fit(runs), runs)
+    assert "Evidence for the time" in {finding.check for finding in diagnosis.problems}
+    assert (diagnosis.profile_verdict, diagnosis.kinetics_verdict) == ("good", "doubtful")
+
+
+def test_swaps_between_replicas_are_no_dynamics():
+    grid, random = np.linspace(-3, 3, 61), np.random.default_rng(0)
+    truth = ml.Model.from_profiles(grid, grid**2 / 2, friction=500, mass=1 / 100)  # D is 0.2
+    runs = np.array(truth.simulate(random.normal(size=8), 5000, 0.2, seed=57).runs)
+    for frame in range(5, 5000, 5):
+        pair = random.choice(8, 2, replace=False)
+        runs[pair, frame:] = runs[pair[::-1], frame:]
+    model = ml.fit(ml.Ensemble(runs, 0.2))
+    assert model.measured.swaps == pytest.approx(1.0)
+    assert_agrees(ml.Estimate(model.diffusion(0.0), model.diffusion_error(0.0)), 0.2, error_below=0.02)
