@@ -85,7 +85,7 @@ def chains() -> None:
     for modes in (known.KERNEL, ((40.0, 0.05), (20.0, 1.5))):
         found = []
         for seed in range(5):
-            model = ml.fit(known.aimless(20, 15, 3, 0.04, seed, modes), mass=1, progress=False)
+            model = ml.fit(known.aimless(20, 15, 3, 0.04, seed, modes).replace(kinds="chain"), mass=1, progress=False)
             (raw,) = (other.dynamics for other in model.posterior.alternatives if other.part == CHAIN_STARTS)
             barriers = (each.free_energy(places) @ [-0.5, 1, -0.5] for each in (raw, model.dynamics))
             found.append([*barriers, np.mean([model.free_energy_difference(well, 0).error for well in (-1, 1)])])

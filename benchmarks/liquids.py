@@ -1,17 +1,21 @@
 """The default fit on real liquids against brute force, beside the paper's estimator and deeptime's Markov model.
 
 Run ``python -m benchmarks.liquids [FOLDER ...]`` from the top of the repository, after ``pip install deeptime``. Each
-folder is a case as `data.liquids.regenerate` writes it; by default the shipped ones, which hold one set each.
+folder is a case as the `regenerate` scripts of data/ write it; by default the shipped ones, with one set each.
 """
 
 import argparse
 import warnings
+from collections import Counter
+from collections.abc import Iterable
 from pathlib import Path
 
 import numpy as np
 
 import mdlangevin as ml
-from tests.liquids import FOLDER, Liquid
+from tests.liquids import FOLDER, PEPTIDE, Liquid
+
+from .timing import table_row
 
 LAG = 1.0  # ps, of the Markov model: a quarter of a shot
 
@@ -43,42 +47,52 @@ def averaged(rows: list[tuple[float, float, float]]) -> list[str]:
     return [f"{deviation.mean():+.2f}", f"{rms.mean():.2f}", f"{np.exp(np.log(ratio).mean()):.2f}".replace("nan", "")]
 
 
-def case_row(liquid: Liquid, kinds: list[str], sets: int, topology: bool, peers: bool) -> list[str]:
+def tally(words: Iterable[str]) -> str:
+    """Return the verdict of all sets, or how many got each."""
+    counts = Counter(words).most_common()
+    return ", ".join(f"{count} {word}" if counts[1:] else word for word, count in counts)
+
+
+def case_row(liquid: Liquid, kinds: list[str], sets: int, topology: bool, thin: int, peers: bool) -> list[str]:
     """Fit every set of one case, and return the cells of its row."""
-    ours, scores, errors, good, paper, markov = [], [], [], 0, [], []
+    ours, scores, errors, diagnoses, paper, markov = [], [], [], [], [], []
     for index in range(sets):
-        runs = liquid.ensemble(*kinds, index=index, topology=topology)
+        runs = liquid.ensemble(*kinds, index=index, topology=topology).cut(step=thin)
         model = ml.fit(runs, progress=False)
         ours.append(figures(liquid, model))
         scores.append([each.value / each.error for each in liquid.deviations(model)])
         errors.append(model.free_energy_difference(liquid.well, liquid.top).error)
-        good += ml.diagnose(model, runs).verdict == "good"
+        diagnoses.append(ml.diagnose(model, runs))
         if peers:
             paper.append(figures(liquid, ml.fit(runs, method="corrected", progress=False)))
             markov.append(markov_model(liquid, runs))
     z = ", ".join(f"{score:.1f}" for score in np.sqrt(np.mean(np.square(scores), axis=0)))
     others = [", ".join(filter(None, averaged(rows))) for rows in (paper, markov) if rows]
-    return [liquid.folder.name, *averaged(ours), f"{np.median(errors):.2f}", z, f"{good} of {sets}", *others]
+    words = [tally(getattr(one, name) for one in diagnoses) for name in ("profile_verdict", "kinetics_verdict")]
+    return [liquid.folder.name, str(sets), *averaged(ours), f"{np.median(errors):.2f}", z, *words, *others]
 
 
 def main() -> None:
     """Print the table."""
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument(
-        "folders", nargs="*", type=Path, default=[file.parent for file in sorted(FOLDER.glob("*/*.json"))]
+        "folders", nargs="*", type=Path, default=[*sorted(file.parent for file in FOLDER.glob("*/*.json")), PEPTIDE]
     )
-    parser.add_argument("--data", nargs="+", default=["shots"], choices=["shots", "basins", "spread"])
+    parser.add_argument(
+        "--data", nargs="+", default=["shots"], choices=["shots", "basins", "spread", "long", "windows"]
+    )
     parser.add_argument("--no-mass", action="store_true", help="leave out the topology's mass")
+    parser.add_argument("--thin", type=int, default=1, help="keep every so many frames")
     parser.add_argument("--sets", type=int, default=10)
     options = parser.parse_args()
-    peers = options.data == ["shots"] and not options.no_mass
-    head = ["case", "barrier (kT)", "rms (kT)", "time", "stated error (kT)", "z", "good"]
+    peers = options.data == ["shots"] and not options.no_mass and options.thin == 1
+    head = ["case", "sets", "barrier (kT)", "rms (kT)", "time", "stated error (kT)", "z", "profile", "kinetics"]
     head += ["the paper's estimator", "Markov model"] * peers
     print("|", " | ".join(head), "|\n" + "|---" * len(head) + "|")
     warnings.simplefilter("ignore", ml.MdlangevinWarning)
     for liquid in (Liquid(folder.resolve()) for folder in options.folders):
         if sets := min(liquid.sets(*options.data), options.sets):
-            print("|", " | ".join(case_row(liquid, options.data, sets, not options.no_mass, peers)), "|", flush=True)
+            table_row(*case_row(liquid, options.data, sets, not options.no_mass, options.thin, peers))
 
 
 if __name__ == "__main__":

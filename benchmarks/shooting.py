@@ -50,7 +50,7 @@ def campaigns(folder: Path) -> None:
             else:
                 near, far = (model.free_energy_difference(start, TOP) for start in (CONTACT, SEPARATED))
                 found = near, by_wham(CONTACT), far, by_wham(SEPARATED)
-            table_row(name, f"{shots} {kind}", f"{spent / 1000:.1f}", *found, study.diagnosis.verdict)
+            table_row(name, f"{shots} {kind}", f"{spent / 1000:.1f}", *found, study.diagnosis.overall)
 
 
 def jarzynski(pulls: ml.Ensemble) -> np.ndarray:
@@ -78,7 +78,7 @@ def steered(folder: Path) -> None:
         rms = np.std(model.free_energy(DISTANCE[COMPARED]) - WHAM[COMPARED])
         other = "" if name == "both ways" else f"{np.std((jarzynski(pulls) - WHAM)[COMPARED]):.2f}"
         barrier = model.free_energy_difference(CONTACT, TOP)
-        table_row(f"{len(pulls)} {name}", f"{rms:.2f}", barrier, ml.diagnose(model, pulls).verdict, other)
+        table_row(f"{len(pulls)} {name}", f"{rms:.2f}", barrier, ml.diagnose(model, pulls).overall, other)
 
 
 if __name__ == "__main__":

@@ -129,7 +129,7 @@ def c60() -> Table:
         ("windows", windows, "automatic", {}),
     ]:
         model = fit(ensemble, **options)
-        passage, verdict = model.mfpt(0.995, 1.32), ml.diagnose(model, ensemble).verdict
+        passage, verdict = model.mfpt(0.995, 1.32), ml.diagnose(model, ensemble).overall
         numbers = model.free_energy_difference(0.995, 1.2), f"{known.rms(model, *reference):.2f}"
         yield (
             name,

@@ -136,6 +136,24 @@ def fitting() -> Image.Image:
     return drawn(axs)
 
 
+def measured() -> Image.Image:
+    shots = ml.read(data.path("heavy_shots")).within(0, data.HALF_BOX)
+    windows = ml.read_windows(DATA / "c60/umbrella/windows.txt", begin=10, temperature=300).replace(profile_only=True)
+    sets, axs = {"shots": shots, "shots and windows": ml.Ensemble.concatenate([shots, windows])}, panels(2, sharey=True)
+    for ax, (title, runs) in zip(axs, sets.items(), strict=True):
+        report.plot_free_energy(ml.fit(runs), ax, color=BLUE).set(title=title, ylim=(-0.5, 9))
+    return drawn(axs)
+
+
+def vibrations() -> Image.Image:
+    halves = np.load(DATA / "liquids/opls_butane_torsion/shots.npy")[0].reshape(300, -1)
+    cv = {"period": 2 * np.pi, "names": "torsion", "units": "rad"}
+    model, axs = ml.fit(ml.Ensemble(halves, 0.01, shots=np.arange(300) // 2, temperature=300, **cv)), panels(2)
+    report.plot_spectrum(model, axs[0])
+    report.plot_mass(model, axs[1])
+    return drawn(axs)
+
+
 def rates() -> Image.Image:
     grid = np.linspace(-2, 2, 201)
     model = ml.Model.from_profiles(grid, 10 * (grid**2 - 1) ** 2, friction=5, mass=1)
@@ -172,14 +190,15 @@ def ranking() -> Image.Image:
 
 def first_screen() -> Image.Image:
     folder = Path(demo().name)
-    flags = "--headless", "--no-sandbox", "--hide-scrollbars", "--window-size=1100,560"
+    flags = "--headless", "--no-sandbox", "--hide-scrollbars", "--window-size=1100,680"
     command = ["chromium", *flags, f"--screenshot={folder / 'screen.png'}", (folder / "report.html").as_uri()]
     subprocess.run(command, check=True, capture_output=True)
     return Image.open(folder / "screen.png")
 
 
 PICTURES: dict[str, Callable[[], Image.Image]] = {
-    draw.__name__: draw for draw in (c60, shoot, shots, projection, inputs, fitting, rates, ranking)
+    draw.__name__: draw
+    for draw in (c60, shoot, shots, projection, inputs, fitting, measured, vibrations, rates, ranking)
 } | {"report": first_screen}
 
 if __name__ == "__main__":
