@@ -15,7 +15,7 @@ def findings(model, ensemble):
     return {finding.check: finding for finding in ml.diagnose(model, ensemble).findings}
 
 
-@pytest.mark.parametrize("case", ["butane", "salt"])
+@pytest.mark.parametrize("case", ["butane", pytest.param("salt", marks=pytest.mark.slow)])
 def test_a_right_fit_of_shots_is_unconfirmed_and_says_what_would_confirm_it(request, case):
     _, shots, model = request.getfixturevalue(case)
     diagnosis = ml.diagnose(model, shots)
@@ -51,6 +51,7 @@ def test_basin_runs_pass_a_right_model(salt):
     ] == "good"
 
 
+@pytest.mark.slow
 def test_the_counted_transmission_is_that_of_kramers_and_fails_a_wrong_friction():
     shots = known.double_well(1000, 1.5, 0.005, seed=41)
     right, wrong = (findings(known.true_double_well(friction=gamma), shots)["Transmission"] for gamma in (5, 30))
@@ -60,6 +61,7 @@ def test_the_counted_transmission_is_that_of_kramers_and_fails_a_wrong_friction(
     assert (right.level, wrong.level in ("doubtful", "bad")) == ("good", True)
 
 
+@pytest.mark.slow
 def test_a_wrong_mass_is_caught_in_a_liquid(salt):
     liquid, shots, _ = salt
     some = shots.select(range(120))

@@ -10,6 +10,7 @@ def numbers(scan):
     return [(row.barrier.value, row.barrier.error, row.friction.value, row.time.value) for row in scan.rows]
 
 
+@pytest.mark.slow
 def test_the_marginal_likelihood_holds_still_where_the_correction_drifts(shots):
     scan = ml.scan(shots, [0.02, 0.04, 1.0], mass=1)
     found = {(row.method, row.tau): row for row in scan.rows}

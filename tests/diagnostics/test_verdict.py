@@ -34,6 +34,7 @@ def test_a_large_data_set_is_not_condemned_for_a_trifle(many_shots):
     assert diagnosis.verdict == "good"
 
 
+@pytest.mark.slow
 def test_the_papers_estimator_is_good_only_at_small_tau():
     shots = known.double_well(200, 2, 0.002, seed=25)
     diagnosis = ml.diagnose(ml.fit(shots, method="corrected", mass=1), shots)
@@ -84,6 +85,7 @@ def test_frames_without_inertia_get_a_good_overdamped_model(diffusive_shots, mas
     assert_agrees(barrier_of(model), 10, error_below=1)
 
 
+@pytest.mark.slow
 def test_a_trace_of_inertia_leaves_a_model_of_diffusion_exact():
     shots = known.double_well(300, 40, 0.2, seed=28, friction=50)
     model = ml.fit(shots)
@@ -114,6 +116,7 @@ def test_a_wrong_mass_is_caught(shots):
     assert "Mass" in failed(ml.fit(shots, mass=1.5, memory=0), shots)
 
 
+@pytest.mark.slow
 def test_keeping_only_reactive_shots_is_warned_of(shots):
     left, right = (
         [run for run in shots.runs if side * run[np.argmax(np.abs(run) > 0.5)] > 0][:100] for side in (-1, 1)

@@ -76,6 +76,7 @@ def test_runs_that_never_cool_give_the_mass_only_roughly_and_no_good_verdict():
     assert abs(barrier.value - 10) < 3 * barrier.error
 
 
+@pytest.mark.slow
 def test_frames_too_coarse_for_equipartition_say_so_in_the_error_of_the_mass():
     liquid = Liquid("sodium_chloride")
     shots = liquid.ensemble("shots", topology=False).select(range(80))

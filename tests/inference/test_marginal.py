@@ -38,6 +38,7 @@ def test_markovian_data_get_the_plainest_model_on_every_frame(model):
     assert all(word in model.summary() for word in ("tau:", "memory: none", "friction: constant", "mass: fitted"))
 
 
+@pytest.mark.slow
 def test_a_friction_bump():
     model = ml.fit(known.double_well(2000, 2, 0.04, seed=9, bump=5))
     assert_agrees(friction_of(model, [-1, 0, 1]), [5, 10, 5], error_below=[0.08, 0.2, 0.08])
@@ -59,6 +60,7 @@ def test_rounding_is_noticed_and_does_no_harm(many_shots):
     assert ml.fit(rounded.select(range(200)), 0.01, mass=1, memory=0, noise=0, friction="constant").friction(0) > 15
 
 
+@pytest.mark.slow
 def test_noise_is_fitted(shots):
     random = np.random.default_rng(0)
     model = ml.fit(known.transformed(shots, lambda run: run + random.normal(0, 0.004, len(run))), 0.02, mass=1)

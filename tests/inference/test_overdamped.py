@@ -106,6 +106,7 @@ def test_slow_memory_leaves_no_markovian_lag():
     assert found.verdict == "bad" and "Markovian lag" in [finding.check for finding in found.problems]
 
 
+@pytest.mark.slow
 def test_the_c60_windows_a_picosecond_apart(c60_reference):
     windows = ml.read_windows("data/c60/umbrella/windows.txt", begin=10, temperature=300)
     assert known.rms(ml.fit(thinned(windows, 1.0)), *c60_reference) < 0.4

@@ -46,6 +46,7 @@ def test_a_given_mass_keeps_the_diffusion_coefficient(stiff):
     assert volterra(runs, mass=0.05).diffusion(3.0) == pytest.approx(volterra(runs).diffusion(3.0), rel=1e-6)
 
 
+@pytest.mark.slow
 def test_the_transfer_and_its_report(transfer, tmp_path):
     runs = transfer.cut(step=2)
     model = volterra(runs)

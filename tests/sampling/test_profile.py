@@ -54,7 +54,7 @@ def test_windows_give_the_profile_of_pymbar():
     assert (abs(ours - ours[0] - energy) <= np.maximum(error, 0.15)).all()
 
 
-@pytest.mark.parametrize("step", [1, 10])
+@pytest.mark.parametrize("step", [1, pytest.param(10, marks=pytest.mark.slow)])
 @pytest.mark.filterwarnings("ignore:.*no dynamics are given")
 def test_a_long_run_gives_its_histogram_at_any_spacing(long_runs, step):
     runs, well, top = long_runs.cut(step=step), np.pi, 2.058

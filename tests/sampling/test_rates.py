@@ -25,6 +25,7 @@ def test_a_periodic_cv_arrives_either_way_round():
     assert times_between([run[:, None]], [1.0], np.array([0.0, 4.0]), 10.0)[0][0, 1] == 2
 
 
+@pytest.mark.slow
 def test_the_time_of_a_long_run_is_counted_and_other_ends_are_scaled():
     runs = ml.Ensemble(np.load(FOLDER.parent / "long" / "transfer.npy"), 0.008, temperature=300)
     model = ml.fit(runs)
@@ -44,6 +45,7 @@ def test_windows_and_shots_give_the_brute_force_time():
     assert_time(time, brute_force_time(5), error_below=0.25)
 
 
+@pytest.mark.slow
 def test_the_dipeptides_windows_and_shots_keep_their_spacings_and_measure_both():
     peptide = Liquid(PEPTIDE)
     runs = peptide.ensemble("shots", "windows")
@@ -74,6 +76,7 @@ def test_few_counted_passages_are_a_doubt_on_the_kinetics_alone():
     assert (diagnosis.profile_verdict, diagnosis.kinetics_verdict) == ("good", "doubtful")
 
 
+@pytest.mark.slow
 def test_swaps_between_replicas_are_no_dynamics():
     grid, random = np.linspace(-3, 3, 61), np.random.default_rng(0)
     truth = ml.Model.from_profiles(grid, grid**2 / 2, friction=500, mass=1 / 100)  # D is 0.2

@@ -22,12 +22,9 @@ def shuffled(shots, seed):
 
 @settings(derandomize=True, max_examples=3, deadline=None, database=None)
 @given(seed=st.integers(0, 2**32 - 1))
-def test_the_order_of_the_shots_changes_no_number(salt, seed):
-    liquid, shots, model = salt
-    again = ml.fit(shuffled(shots, seed))
-    assert again.free_energy_difference(liquid.well, liquid.top) == model.free_energy_difference(
-        liquid.well, liquid.top
-    )
+def test_the_order_of_the_shots_changes_no_number(memory_shots, memory_model, seed):
+    again = ml.fit(shuffled(memory_shots, seed))
+    assert again.free_energy_difference(-1.0, 0.0) == memory_model.free_energy_difference(-1.0, 0.0)
 
 
 def test_shots_sorted_by_their_starts_are_not_fitted_as_a_chain(salt):

@@ -68,6 +68,7 @@ def test_all_atom_butane_from_shots_alone(all_atom):
 
 
 @pytest.mark.parametrize(("step", "topology"), [(1, False), (2, True), (5, True)])
+@pytest.mark.slow
 def test_all_atom_butane_without_a_topology_or_from_coarser_frames(step, topology):
     liquid = Liquid("opls_butane_torsion")
     model = ml.fit(liquid.ensemble("shots", topology=topology).cut(step=step))
@@ -85,6 +86,7 @@ def test_a_fit_with_the_bare_mass_is_too_shallow_and_says_so(all_atom):
     assert {"Width of the wells", "Effective mass"} <= {finding.check for finding in diagnosis.problems}
 
 
+@pytest.mark.slow
 def test_the_dipeptide_from_shots_alone():
     peptide = Liquid(PEPTIDE)
     model = ml.fit(peptide.ensemble("shots"))
