@@ -9,7 +9,7 @@ from scipy import ndimage
 
 from ..ensemble import Bias, HarmonicBias
 from ..units import thermal_energy
-from .splines import centres, lattice, locate
+from .splines import centres, flat_index, lattice
 
 Position = float | np.ndarray
 """In the units of the CVs: a float for one CV, and an array for two."""
@@ -102,9 +102,13 @@ class Domain:
 
     def cell(self, points: np.ndarray) -> np.ndarray:
         """Return the flat index of the cell nearest to each point of the unit box."""
-        shape = self.counts.shape
-        indices = [locate(points[:, axis], shape[axis], self.periodic[axis])[0] for axis in range(self.cvs)]
-        return np.ravel_multi_index(indices, shape)
+        return flat_index(points, self.counts.shape, self.periodic)
+
+    def closest_pair(self, ours: np.ndarray, theirs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the positions at which two sets of points of the unit box come closest."""
+        apart = np.linalg.norm(self.shortest(ours[:, None] - theirs), axis=2)
+        one, other = np.unravel_index(apart.argmin(), apart.shape)
+        return self.from_unit(ours[one]), self.from_unit(theirs[other])
 
     def umbrellas(self, biases: Sequence[Bias | None], temperature: float | None) -> np.ndarray:
         """Return the centre and the spring of each bias that is an umbrella, in the unit box and in kT, (n, 2, cvs)."""

@@ -105,6 +105,12 @@ def locate(positions: np.ndarray, cells: int, periodic: bool) -> tuple[np.ndarra
     return cell, scaled - cell
 
 
+def flat_index(points: np.ndarray, shape: tuple[int, ...], periodic: tuple[bool, ...]) -> np.ndarray:
+    """Return the flat index of the box of a grid that is nearest to each point of the unit box."""
+    indices = [locate(points[:, axis], count, periodic[axis])[0] for axis, count in enumerate(shape)]
+    return np.ravel_multi_index(indices, shape)
+
+
 def lattice(*axes: np.ndarray) -> np.ndarray:
     """Return all combinations of the values on the axes as points, (n, axes), the first axis slowest."""
     return np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, len(axes))

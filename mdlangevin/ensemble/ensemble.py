@@ -3,7 +3,7 @@
 import re
 import zlib
 from collections.abc import Iterable, Sequence
-from typing import Self, TypeVar, Unpack, get_args
+from typing import Self, Unpack, get_args
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -13,13 +13,11 @@ from ..runtime.files import PathLike
 from ..units import to_degrees
 from .bias import HarmonicBias, RecordedBias, cut_bias, scaled_bias, scaled_umbrella
 from .bias_columns import beyond_umbrellas
-from .fields import Fields, Kind, Period, compact, per_cv, per_run
+from .fields import Fields, Kind, Period, compact, one_per_run, per_cv, per_run
 from .given_bias import GivenBias, checked_bias, drops_force
 from .joining import SAME_SPACING, joined_fields
 from .storage import stored_fields, write_ensemble
 from .topology_mass import TopologyMass
-
-_T = TypeVar("_T")
 
 
 class Ensemble:
@@ -107,12 +105,12 @@ class Ensemble:
         self.names = _texts(default_names if names is None else names, cvs, "name")
         self.units = _texts("" if units is None else units, cvs, "unit")
         self.temperature = None if temperature is None else positive(temperature, "the temperature")
-        self.shots = np.array(_per_run(range(count) if shots is None else shots, count, "shots"), dtype=np.int64)
+        self.shots = np.array(one_per_run(range(count) if shots is None else shots, count, "shots"), dtype=np.int64)
         self.directions = np.array(
-            _per_run([0] * count if directions is None else directions, count, "directions"), dtype=np.int64
+            one_per_run([0] * count if directions is None else directions, count, "directions"), dtype=np.int64
         )
         self.shots.flags.writeable = self.directions.flags.writeable = self.spacings.flags.writeable = False
-        self.origins = tuple(map(str, _per_run([""] * count if origins is None else origins, count, "origins")))
+        self.origins = tuple(map(str, one_per_run([""] * count if origins is None else origins, count, "origins")))
         self.basins = None if basins is None else checked_basins(basins)
         self.bias = checked_bias(bias, self.runs, self.spacings)
         self.bias_columns = tuple(bias_columns)
@@ -500,9 +498,3 @@ def _checked_runs(runs: Iterable[ArrayLike]) -> list[np.ndarray]:
 def _texts(value: str | Sequence[str], cvs: int, what: str) -> tuple[str, ...]:
     texts: list[str] = per_cv(value, cvs, what)
     return tuple(map(str, texts))
-
-
-def _per_run(values: Iterable[_T], count: int, what: str) -> list[_T]:
-    if not np.iterable(values) or len(entries := list(values)) != count:
-        raise InputError(f"{what} needs one entry for each of the {count} runs")
-    return entries

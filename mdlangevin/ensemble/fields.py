@@ -80,10 +80,19 @@ def per_cv(value: Sequence[_T] | _T, cvs: int, what: str) -> list[_T]:
 def per_run(value: Iterable[_T] | _T, runs: int, what: str) -> tuple[_T, ...]:
     """Return an argument that is one value for all runs, or one for each, as a tuple."""
     several = np.iterable(value) and not isinstance(value, str)
-    values = tuple(cast(Iterable[_T], value)) if several else (cast(_T, value),) * runs
-    if len(values) != runs:
+    return one_per_run(cast(Iterable[_T], value), runs, what) if several else (cast(_T, value),) * runs
+
+
+def one_per_run(values: Iterable[_T], runs: int, what: str) -> tuple[_T, ...]:
+    """Return an argument that must have a value for each run, as a tuple."""
+    if not np.iterable(values) or len(entries := tuple(values)) != runs:
         raise InputError(f"{what} needs one entry for each of the {runs} runs")
-    return values
+    return entries
+
+
+def biases_of(ensemble: EnsembleLike) -> tuple[Bias | None, ...]:
+    """Return the bias of each run, also where no run has one."""
+    return ensemble.bias or (None,) * len(ensemble)
 
 
 def compact(values: Sequence[_T]) -> Sequence[_T] | _T:

@@ -6,7 +6,7 @@ from typing import TypeVar
 import numpy as np
 
 from ..errors import InputError
-from .fields import EnsembleLike, Fields
+from .fields import EnsembleLike, Fields, biases_of
 from .topology_mass import TopologyMass
 
 _T = TypeVar("_T")
@@ -38,7 +38,7 @@ def joined_fields(parts: Sequence[EnsembleLike]) -> Fields:
         directions=np.concatenate([part.directions for part in parts]),
         origins=[origin for part in parts for origin in part.origins],
         basins=basins.pop() if len(basins) == 1 else None,
-        bias=[bias for part in parts for bias in part.bias or [None] * len(part)],
+        bias=[bias for part in parts for bias in biases_of(part)],
         bias_columns=list(dict.fromkeys(name for part in parts for name in part.bias_columns)),
         topology_mass=_joined_mass([part.topology_mass for part in parts if not all(part.profile_only)]),
         notes=list(dict.fromkeys(note for part in parts for note in part.notes)),

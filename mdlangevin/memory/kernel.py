@@ -17,6 +17,7 @@ from ..dynamics import Domain, Estimate
 from ..dynamics.layout import MAX_HIDDEN
 from ..dynamics.uncertainty import STATISTICS
 from ..ensemble import Ensemble, RecordedBias
+from ..ensemble.fields import biases_of
 from ..errors import InputError, positive, warn, whole
 from ..runtime.text import aligned
 from ..runtime.threads import serial_blas
@@ -306,18 +307,12 @@ def memory_kernel(
     ensemble = without_swaps(showing_dynamics(ensemble))[0]
     if source not in SOURCES:
         raise InputError(f"source must be one of {', '.join(SOURCES)}, not {source!r}")
-    if not (
-        steady := [
-            row
-            for row, bias in enumerate(ensemble.bias or [None] * len(ensemble))
-            if not isinstance(bias, RecordedBias)
-        ]
-    ):
+    if not (steady := [row for row, bias in enumerate(biases_of(ensemble)) if not isinstance(bias, RecordedBias)]):
         raise InputError(f"{ensemble.source}: runs under a recorded bias are not at equilibrium, as a kernel needs")
     ensemble = ensemble if len(steady) == len(ensemble) else ensemble.select(steady)
     runs, dt = unwrapped_runs(ensemble), ensemble.dt
     chosen = stationary_stretches(runs, ensemble.periods, dt, source)
-    labels, biases = sample_labels(ensemble, runs), ensemble.bias or [None] * len(runs)
+    labels, biases = sample_labels(ensemble, runs), biases_of(ensemble)
     parts = [Stretch(runs[index][first:], labels[index], biases[index]) for index, first in chosen.starts]
     series = [part.positions for part in parts if len(part.positions) >= _SHORTEST_RUN]
     if (count := sum(map(len, series))) < _FEWEST_FRAMES:

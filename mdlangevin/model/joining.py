@@ -27,9 +27,9 @@ _NUDGE = 1e-6
 def profile_alone(profile: MeasuredProfile) -> Posterior:
     """Return equations that hold the measured F where there is one. Their mass and friction stand for nothing."""
     domain, cells = profile.domain, profile.islands.shape
-    measured = profile.region_at(domain.from_unit(lattice(*map(centres, domain.counts.shape)))) > 0
+    regions = profile.region_at(domain.from_unit(lattice(*map(centres, domain.counts.shape))))
+    measured = regions > 0
     if domain.cvs == 1:  # a barrier that coarse frames leap over is still on the way
-        regions = profile.region_at(domain.from_unit(centres(len(measured))))
         for region in np.unique(regions[measured]):
             measured[slice(*np.flatnonzero(regions == region)[[0, -1]])] = True
     domain = replace(domain, counts=domain.counts * measured.reshape(domain.counts.shape))

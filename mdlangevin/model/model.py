@@ -11,6 +11,7 @@ from ..dynamics import Dynamics, Posterior, simulation
 from ..dynamics.integrators import Integrator
 from ..ensemble import Ensemble, HarmonicBias, RecordedBias
 from ..ensemble.bias import scaled_bias
+from ..ensemble.fields import biases_of
 from ..errors import InputError, positive, whole
 from ..kinetics import Passage
 from ..kinetics.measured import measured_passage
@@ -350,7 +351,7 @@ class Model(Profiles):
             whole(seed, "the seed", 0),
             integrator=integrator,
             step=None if step is None else positive(step, "the time step"),
-            biases=domain.umbrellas(empty.bias or [None] * len(empty), self.temperature),
+            biases=domain.umbrellas(biases_of(empty), self.temperature),
         )
         for axis in np.flatnonzero(domain.periodic):
             runs[..., axis] -= np.floor(domain.to_unit(runs)[..., axis]) * domain.width[axis]

@@ -52,7 +52,8 @@ def from_long_runs(
     The mass is `given`, or else `variable` or not; if that is None, the data say. So they do of the `hidden` variables.
     """
     runs = equilibrium_runs(ensemble, 'method="volterra"')
-    series, domain = unwrapped_runs(runs), Domain.around(unwrapped_runs(runs), ensemble.periods)
+    series = unwrapped_runs(runs)
+    domain = Domain.around(series, ensemble.periods)
     stage("measuring the histogram, the mass and the kernel")
     energy = histogram_profile(series, domain, ensemble.source)
     speed = _log_speed(series, domain, energy.values, False if given else variable)

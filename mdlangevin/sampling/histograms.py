@@ -15,7 +15,7 @@ import numpy as np
 from scipy import ndimage, sparse
 from scipy.sparse.csgraph import connected_components
 
-from ..dynamics.splines import centres, lattice, locate
+from ..dynamics.splines import centres, flat_index, lattice
 from .wells import find_wells, flood, neighbours
 
 Method = Literal["histogram", "umbrella sampling", "reweighted bias", "reweighted shots"]
@@ -81,12 +81,6 @@ class Bins:
         """Return the marked cells with their neighbours."""
         modes = ["wrap" if closed else "constant" for closed in self.periodic]
         return np.ravel(ndimage.maximum_filter(cells.reshape(self.cells), 3, mode=modes))
-
-
-def flat_index(points: np.ndarray, shape: tuple[int, ...], periodic: tuple[bool, ...]) -> np.ndarray:
-    """Return the flat index of the box of a grid that is nearest to each point of the unit box."""
-    indices = [locate(points[:, axis], count, periodic[axis])[0] for axis, count in enumerate(shape)]
-    return np.ravel_multi_index(indices, shape)
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,6 +7,7 @@ import numpy as np
 
 from ..dynamics import Domain
 from ..ensemble import Ensemble, HarmonicBias, RecordedBias
+from ..ensemble.fields import biases_of
 from ..units import thermal_energy
 from .biases import reweighted
 from .checks import rounding_steps
@@ -54,7 +55,7 @@ class Measurement:
 
 def measure(ensemble: Ensemble, domain: Domain) -> tuple[Measurement, list[int]]:
     """Return the profile of whichever runs give one, and the indices of the unbiased runs at equilibrium."""
-    bins, biases = Bins(domain.periodic), ensemble.bias or (None,) * len(ensemble)
+    bins, biases = Bins(domain.periodic), biases_of(ensemble)
     points = [domain.to_unit(run) for run in _spread(ensemble)]
     frames = [bins.of(run) for run in points]
     shots = np.isin(ensemble.kinds, ["shot", "chain"])
@@ -97,7 +98,7 @@ def measure(ensemble: Ensemble, domain: Domain) -> tuple[Measurement, list[int]]
 
 def independent_shots(ensemble: Ensemble, stationary: list[int]) -> np.ndarray:
     """Return the unbiased runs that are neither at equilibrium nor of a chain. They count as independent shots."""
-    unbiased = [bias is None for bias in ensemble.bias or (None,) * len(ensemble)]
+    unbiased = [bias is None for bias in biases_of(ensemble)]
     return np.setdiff1d(np.flatnonzero(np.isin(ensemble.kinds, ["", "shot"]) & unbiased), stationary).astype(np.int64)
 
 

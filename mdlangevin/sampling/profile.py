@@ -17,8 +17,8 @@ from scipy.sparse.csgraph import connected_components
 from scipy.special import logsumexp
 
 from ..dynamics import Basis, Domain
-from ..dynamics.splines import centres, lattice
-from .histograms import Bins, Histogram, Method, cell_variances, flat_index
+from ..dynamics.splines import centres, flat_index, lattice
+from .histograms import Bins, Histogram, Method, cell_variances
 
 _OVERLAP = 3  # visits that two histograms must share for one's level to be known from the other's
 _FEWEST_VISITS = 2  # to a cell that counts as measured
@@ -135,10 +135,7 @@ class MeasuredProfile:
         if self.islands.max() < 2 or not {"umbrella sampling", "reweighted bias"} & set(self.methods):
             return None
         largest = self.regions == np.bincount(self.regions).argmax()
-        ours, theirs = self._points[largest], self._points[~largest]
-        apart = np.linalg.norm(self.domain.shortest(ours[:, None] - theirs), axis=2)
-        one, other = np.unravel_index(apart.argmin(), apart.shape)
-        return self.domain.from_unit(ours[one]), self.domain.from_unit(theirs[other])
+        return self.domain.closest_pair(self._points[largest], self._points[~largest])
 
     def region_at(self, positions: ArrayLike) -> np.ndarray:
         """Return the number of the region at each position, or 0 where nothing is measured.

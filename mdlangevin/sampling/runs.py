@@ -7,6 +7,7 @@ import numpy as np
 
 from ..ensemble import Ensemble
 from ..ensemble.bias import cut_bias, nearest
+from ..ensemble.fields import biases_of
 from ..errors import InputError
 
 _CHAIN_BLOCKS = 12  # into which the shots of chains are cut, as independent samples
@@ -73,7 +74,7 @@ def in_fixed_order(ensemble: Ensemble) -> Ensemble:
 def looks_like_a_chain(ensemble: Ensemble) -> bool:
     """Return whether undeclared shots often start where one of the last few did, as after a rejection in a chain."""
     labels = sample_labels(ensemble, unwrapped_runs(ensemble))
-    biases = ensemble.bias or [None] * len(ensemble)
+    biases = biases_of(ensemble)
     firsts = [
         run for run in np.sort(np.unique(labels, return_index=True)[1]) if not (ensemble.kinds[run] or biases[run])
     ]
@@ -156,7 +157,7 @@ def showing_dynamics(ensemble: Ensemble) -> Ensemble:
         raise InputError(f"{ensemble.source}: every run is declared to serve the profile alone")
     moving = ensemble if len(rows) == len(ensemble) else ensemble.select(rows)
     spacings, of_run = np.unique(moving.spacings, return_inverse=True)
-    free = np.array([bias is None for bias in moving.bias or [None] * len(moving)])
+    free = np.array([bias is None for bias in biases_of(moving)])
     # Shots are the runs that cross the barrier, so each run counts for no more than one of a thousand frames would.
     frames = np.minimum([len(run) for run in moving.runs], 1000) * (free | ~free.any())
     return moving.at_spacing(float(spacings[np.bincount(of_run, frames).argmax()]))

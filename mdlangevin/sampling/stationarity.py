@@ -10,7 +10,8 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.special import stdtrit
 
-from .histograms import Bins, flat_index
+from ..dynamics.splines import flat_index
+from .histograms import Bins
 
 _FALSE_ALARMS = 1e-3  # chance that stationary runs fail each of the two tests
 _TRIFLE = 0.2  # a change of the histogram by less than this share passes, however significant

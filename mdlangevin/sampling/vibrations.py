@@ -13,6 +13,7 @@ from scipy.linalg import solve_toeplitz, toeplitz
 from scipy.special import erfc
 
 from ..ensemble import Ensemble, RecordedBias
+from ..ensemble.fields import biases_of
 from .runs import two_way_shots, unwrapped_runs
 
 _EDGE = 0.15  # width of the filter's edge, over the cut
@@ -87,7 +88,7 @@ def slow_motion(ensemble: Ensemble, cut: float) -> Ensemble:
         padded = np.concatenate([continuation(path[::-1])[::-1], path, continuation(path)])
         return np.asarray(signal.fftconvolve(padded - path[0], kernel, "valid", axes=0) + path[0])
 
-    biases = list(ensemble.bias or [None] * len(runs))
+    biases = list(biases_of(ensemble))
     slow: dict[int, np.ndarray] = {}
     for shot in two_way_shots(ensemble, np.flatnonzero([bias is None for bias in biases])):
         path = smooth(np.concatenate([shot.back[:0:-1], shot.ahead]))

@@ -7,6 +7,7 @@ import numpy as np
 from ...dynamics import Dynamics, Estimate, Position
 from ...dynamics.uncertainty import STATISTICS
 from ...ensemble import Ensemble
+from ...ensemble.fields import biases_of
 from ...kinetics import States
 from ...kinetics.measured import ends_apart
 from ...kinetics.regions import format_position
@@ -87,7 +88,7 @@ def _sampling(model: Model, ensemble: Ensemble, spanned: bool) -> list[Finding]:
         return found
     if gap := profile.gap():
         text = "the runs under a bias hardly overlap between {} and {}".format(*map(format_position, gap))
-        level = DOUBTFUL if all(ensemble.bias or [None]) and not spanned else NOT_CHECKED
+        level = DOUBTFUL if all(biases_of(ensemble)) and not spanned else NOT_CHECKED
         found.append(Finding("Overlap", level, text, "add a window there", "profile"))
     for barrier in list(barriers(model).values())[:2] if spanned else ():
         # Leaving out a fifth of the runs changes a result by half its statistical error, by chance alone.

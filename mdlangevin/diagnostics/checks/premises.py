@@ -107,9 +107,7 @@ def _gap(domain: Domain, frames_in: np.ndarray) -> np.ndarray:
     """Return the nearest two places in the two islands that hold the most frames."""
     points = lattice(*map(centres, domain.counts.shape))
     one, other = (points[(domain.islands == each) & (domain.counts.ravel() > 0)] for each in np.argsort(frames_in)[-2:])
-    apart = np.linalg.norm(domain.shortest(one[:, None] - other), axis=2)
-    first, second = np.unravel_index(apart.argmin(), apart.shape)
-    return domain.from_unit(np.array(sorted([one[first].tolist(), other[second].tolist()])))
+    return np.array(sorted(domain.closest_pair(one, other), key=tuple))
 
 
 def _precision(model: Model) -> Finding:

@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from ...ensemble import Ensemble
+from ...ensemble.fields import biases_of
 from ...sampling.measurement import Measurement
 from .default import Choice
 
@@ -20,9 +21,7 @@ _SOURCES = {
 
 def describe_runs(ensemble: Ensemble, moving: Ensemble | None, measured: Measurement) -> tuple[str, ...]:
     """Return a sentence for what the runs were taken to be. `moving` are those whose dynamics were fitted."""
-    unbiased = [
-        kind for kind, bias in zip(ensemble.kinds, ensemble.bias or [None] * len(ensemble), strict=True) if not bias
-    ]
+    unbiased = [kind for kind, bias in zip(ensemble.kinds, biases_of(ensemble), strict=True) if not bias]
     proved = measured.stationary - unbiased.count("equilibrium") - unbiased.count("window")
     shots, chained, profile = unbiased.count("") - max(proved, 0), unbiased.count("chain"), measured.profile
     lines = {

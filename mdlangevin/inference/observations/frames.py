@@ -8,6 +8,7 @@ import numpy as np
 
 from ...dynamics import Domain
 from ...ensemble import Ensemble
+from ...ensemble.fields import biases_of
 from ...sampling.runs import independent_samples
 from .driving import linear_forces
 
@@ -71,7 +72,7 @@ class Frames:
         values = np.concatenate(thinned)
         values -= domain.lower
         values /= domain.width
-        biases = domain.umbrellas(ensemble.bias or [None] * len(runs), ensemble.temperature)[table[:, 3]]
+        biases = domain.umbrellas(biases_of(ensemble), ensemble.temperature)[table[:, 3]]
         rounding = (noise / domain.width) ** 2
         tau, forces = stride * ensemble.dt, linear_forces(ensemble, runs, domain, stride)
         return cls(domain, tau, values, table[:, :3].copy(), table[:, 5], biases, samples, rounding, forces)

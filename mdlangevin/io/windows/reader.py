@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from ...ensemble import Ensemble, HarmonicBias
-from ...ensemble.fields import Fields, Period
+from ...ensemble.fields import Fields, Period, biases_of
 from ...errors import InputError, positive
 from ..assembly import frames_in
 from ..loading import Unit, build_ensemble
@@ -102,7 +102,7 @@ def read_windows(
             ensemble = build_ensemble(umbrellas.loaded, dt, period, begin, notes, pair=False)
         others = other_biases(lists[0], umbrellas, ensemble.periods, frames_in(begin, ensemble.dt), notes)
     by_file = {file.series.name: bias for (file, _), bias in zip(umbrellas.loaded, biases, strict=True)}
-    recorded = ensemble.bias or [None] * len(ensemble)
+    recorded = biases_of(ensemble)
     bias = [own or by_file[origin] for own, origin in zip(recorded, ensemble.origins, strict=True)]
     changes = Fields(bias=bias, bias_columns=others, temperature=umbrellas.temperature, kinds="window")
     return finished(ensemble, notes, changes)
