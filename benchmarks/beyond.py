@@ -7,7 +7,7 @@ import numpy as np
 
 import mdlangevin as ml
 from benchmarks.timing import table_row
-from mdlangevin.inference.choice.aimless import CHAIN_STARTS
+from mdlangevin.inference.estimators.aimless import CHAIN_STARTS
 from tests import known
 
 SETS = 20

@@ -9,7 +9,7 @@ from collections.abc import Iterator
 import numpy as np
 
 import mdlangevin as ml
-from mdlangevin.diagnostics.ranking.shots import single_cv
+from mdlangevin.diagnostics.ranking.analysis import single_cv
 from tests.diagnostics import rotated
 
 SHOTS, SEED = 500, 0

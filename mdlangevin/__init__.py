@@ -11,16 +11,26 @@ from ._version import __version__ as __version__
 
 if TYPE_CHECKING:
     from .campaign import shoot as shoot
+    from .comparing import (
+        Activation as Activation,
+        ComparedResults as ComparedResults,
+        compare_results as compare_results,
+        fit_activation as fit_activation,
+    )
     from .cvs import (
+        RMSD as RMSD,
         Angle as Angle,
+        AxisDistance as AxisDistance,
         ComDistance as ComDistance,
         Coordination as Coordination,
         CustomCV as CustomCV,
         Dihedral as Dihedral,
         Distance as Distance,
         Featurizer as Featurizer,
+        LinearCombination as LinearCombination,
         RadiusOfGyration as RadiusOfGyration,
     )
+    from .dataframes import to_dataframe as to_dataframe
     from .diagnostics import (
         Comparison as Comparison,
         Diagnosis as Diagnosis,
@@ -36,6 +46,7 @@ if TYPE_CHECKING:
         Ensemble as Ensemble,
         HarmonicBias as HarmonicBias,
         RecordedBias as RecordedBias,
+        Symmetry as Symmetry,
         TopologyMass as TopologyMass,
     )
     from .errors import (
@@ -47,7 +58,13 @@ if TYPE_CHECKING:
     )
     from .inference import fit as fit
     from .io import load_universe as load_universe, read as read, read_index as read_index, read_windows as read_windows
-    from .kinetics import Passage as Passage, Region as Region
+    from .kinetics import (
+        Passage as Passage,
+        PathTime as PathTime,
+        RateConstants as RateConstants,
+        RateTheory as RateTheory,
+        Region as Region,
+    )
     from .memory import (
         MemoryKernel as MemoryKernel,
         MemoryMode as MemoryMode,
@@ -66,16 +83,19 @@ if TYPE_CHECKING:
 
 _PUBLIC = {
     "errors": ("InputError", "InputWarning", "ConvergenceWarning", "UnsampledWarning", "MdlangevinWarning"),
-    "ensemble": ("Ensemble", "HarmonicBias", "RecordedBias", "Bias", "TopologyMass"),
+    "ensemble": ("Ensemble", "HarmonicBias", "RecordedBias", "Bias", "Symmetry", "TopologyMass"),
     "cvs": (
         "Featurizer",
         "ComDistance",
         "Distance",
+        "AxisDistance",
         "Angle",
         "Dihedral",
         "Coordination",
         "RadiusOfGyration",
+        "RMSD",
         "CustomCV",
+        "LinearCombination",
     ),
     "io": ("read", "read_windows", "read_index", "load_universe"),
     "shooting": ("ShootingAnalysis",),
@@ -83,9 +103,11 @@ _PUBLIC = {
     "inference": ("fit",),
     "memory": ("memory_kernel", "MemoryKernel", "MemoryMode", "MemoryModes"),
     "sampling": ("Measurement", "MeasuredProfile", "MeasuredRates", "Vibrations"),
-    "kinetics": ("Region", "Passage"),
+    "kinetics": ("Region", "Passage", "PathTime", "RateConstants", "RateTheory"),
     "diagnostics": ("diagnose", "Diagnosis", "scan", "Scan", "rank", "Ranking", "compare", "Comparison"),
     "report": ("write_report", "Study"),
+    "comparing": ("compare_results", "ComparedResults", "fit_activation", "Activation"),
+    "dataframes": ("to_dataframe",),
     "campaign": ("shoot",),
 }
 _HOME = {name: module for module, names in _PUBLIC.items() for name in names}

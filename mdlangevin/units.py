@@ -7,8 +7,9 @@ from typing import Literal
 from .errors import InputError
 
 BOLTZMANN = 0.008314462618  # kJ/mol/K, so that kT/m is in nm^2/ps^2 for a mass in u
+KCAL = 4.184  # kJ
 EnergyUnit = Literal["kT", "kJ/mol", "kcal/mol"]
-_KILOJOULES = {"kJ/mol": 1.0, "kcal/mol": 4.184}
+_KILOJOULES = {"kJ/mol": 1.0, "kcal/mol": KCAL}
 
 
 def thermal_energy(temperature: float | None) -> float:

@@ -18,6 +18,46 @@ def brute_force_time(friction):
     return ml.Estimate(row["time"], row["error"])
 
 
+SLACK = 1.5  # over the least possible error: an estimator that needs more has wasted over half of the data
+
+
+class Limits:
+    """The largest errors to accept from runs of a known Markovian model, whose mass and kT are 1.
+
+    Each is `SLACK` times the Cramér-Rao bound, and follows from the runs and the true friction alone. Of two CVs, one
+    `axis` is taken.
+    """
+
+    def __init__(self, runs, friction=5.0, tau=None, axis=0):
+        series = [run.reshape(len(run), -1)[:, axis] for run in runs.runs]
+        series = [np.unwrap(run, period=runs.periods[axis]) if runs.periods[axis] else run for run in series]
+        self._frames, self._dt, self._friction = np.concatenate(series), runs.dt, friction
+        steps = np.concatenate([np.diff(run) for run in series])
+        # The size of the random force is a variance, to which each fitted frame adds one sample. At a known mass it
+        # gives the friction. Otherwise only the drag does, a regression on the velocity, and the two give the mass.
+        noise = np.sqrt(2 * (tau or runs.dt) / runs.dt / len(steps))
+        drag = np.sqrt(2 * runs.dt / (friction * steps @ steps))
+        self.friction_at_known_mass = SLACK * noise * friction
+        self.friction = SLACK * drag * friction
+        self.mass = SLACK * np.hypot(noise, drag)
+
+    def rise(self, start, ends, scaled=0.0):
+        """Of F from `start` to each of the `ends`. F goes with a fitted mass, so that adds to a rise of `scaled` kT.
+
+        A time t in a stretch gives its mean force with a variance of twice the friction over t.
+        """
+        variances = []
+        for end in np.ravel(ends):
+            counts, edges = np.histogram(self._frames, 20, sorted((start, end)))
+            variances.append(np.sum(2 * self._friction * np.diff(edges) ** 2 / (counts * self._dt)))
+        return np.hypot(SLACK * np.sqrt(variances), self.mass * np.ravel(scaled)).reshape(np.shape(ends))
+
+
+def error_of_descents(barrier, runs):
+    """Of a barrier in kT, from so many runs down it: the heat of each has that mean, and twice that variance."""
+    return np.sqrt(2 * barrier / runs)
+
+
 def _with_error(number):
     return (number.value, number.error) if isinstance(number, ml.Estimate) else (number, 0.0)
 

@@ -69,10 +69,10 @@ def double_well(runs, time, dt, seed, friction=5.0, bump=0.0, modes=()):
     return ml.Ensemble(_runs(np.zeros(runs), time, dt, seed, DOUBLE_WELL, friction, bump, modes=modes), dt)
 
 
-def two_way(starts, time, dt, seed):
+def two_way(starts, time, dt, seed, friction=5.0):
     """Both halves of a shot from each start in the double well."""
     velocities = np.outer(np.random.default_rng([seed, 1]).normal(size=len(starts)), [1, -1]).ravel()
-    runs = _runs(np.repeat(starts, 2), time, dt, seed, DOUBLE_WELL, 5.0, velocities=velocities)
+    runs = _runs(np.repeat(starts, 2), time, dt, seed, DOUBLE_WELL, friction, velocities=velocities)
     return ml.Ensemble(runs, dt, shots=np.arange(len(runs)) // 2)
 
 
@@ -177,8 +177,8 @@ def driven(runs, time, dt, seed, spring=0.0, speed=0.0, height=0.0):
     return ml.Ensemble(out[..., 0], dt), [ml.RecordedBias(force) for force in out[..., 1]]
 
 
-def umbrella_windows(centres, spring, time, dt, seed):
-    runs = _runs(centres, time, dt, seed, DOUBLE_WELL, 5.0, spring=spring)
+def umbrella_windows(centres, spring, time, dt, seed, friction=5.0):
+    runs = _runs(centres, time, dt, seed, DOUBLE_WELL, friction, spring=spring)
     return ml.Ensemble(runs, dt, bias=[ml.HarmonicBias(centre, spring) for centre in centres])
 
 
@@ -265,3 +265,12 @@ def transformed(ensemble, function, **changes):
 def rms(model, positions, truth):
     """Of the free energy against the truth, with the offset removed."""
     return np.std(model.free_energy(positions) - truth)
+
+
+def grote_hynes(friction, memory=()):
+    """The transmission over the top of the double well, where w^2 is 40, for at most one exponential mode."""
+    if not memory:
+        return np.sqrt(1 + friction**2 / 160) - friction / np.sqrt(160)
+    ((amplitude, time),) = memory
+    cubic = np.polyadd(np.polymul([1, friction, -40], [1, 1 / time]), [amplitude, 0])
+    return np.roots(cubic).real.max() / np.sqrt(40)

@@ -17,9 +17,10 @@ class Liquid:
     def __init__(self, case):
         self.folder = FOLDER / case
         vars(self).update(json.loads((self.folder / "reference.json").read_text()))
-        q, energy, _ = np.loadtxt(self.folder / "profile.dat").T
+        q, energy, error = np.loadtxt(self.folder / "profile.dat").T
         between = (q - self.well) * (q - self.end) <= 1e-9
         self.positions, self.energy = q[between], energy[between]
+        self.energy_error = error[between]
         self.far_barrier = self.barrier - np.interp(self.end, q, energy)
         self._mass = np.loadtxt(self.folder / "mass.dat").T
 
@@ -59,6 +60,18 @@ class Liquid:
 
     def rms(self, model):
         return np.std(model.free_energy(self.positions) - self.energy)
+
+    def profile_deviations(self, model, count=8):
+        """Of F at some places on the way, above the well, each with the error of model and reference together."""
+        well = abs(self.positions - self.well).argmin()
+        rows = np.setdiff1d(np.linspace(0, len(self.positions) - 1, count + 1).round().astype(int), well)
+        found = [model.free_energy_difference(self.positions[well], self.positions[row]) for row in rows]
+        values, errors = np.transpose([(each.value, each.error) for each in found])
+        return ml.Estimate(values - self.energy[rows] + self.energy[well], np.hypot(errors, self.energy_error[rows]))
+
+    @property
+    def time(self):
+        return ml.Estimate(self.mfpt, self.mfpt_error)
 
     def time_ratio(self, model):
         return model.mfpt(self.well, self.end, precision=0.05).value / self.mfpt if self.mfpt else np.nan

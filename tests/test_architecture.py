@@ -11,7 +11,7 @@ from pathlib import Path
 import mdlangevin as ml
 
 ORDER = """_version errors units runtime ensemble data cvs io shooting dynamics sampling kinetics
-memory model inference diagnostics report examples campaign cli __main__""".split()  # noqa: SIM905
+memory model inference diagnostics report comparing dataframes examples campaign cli __main__""".split()  # noqa: SIM905
 PACKAGE = Path(ml.__file__).parent
 
 

@@ -1,5 +1,6 @@
 """The real C60 files, against GROMACS's own numbers."""
 
+import json
 import shutil
 import subprocess
 import sys
@@ -115,6 +116,21 @@ def test_the_c60_data_fit_in_eight_megabytes_the_liquids_in_four_and_the_peptide
     assert size([*C60.rglob("*"), *map(data.path, data.names())]) < 8e6
     assert size(file for folder in ("butane", "liquids") for file in (C60.parent / folder).rglob("*")) < 4e6
     assert size((C60.parent / "peptide").rglob("*")) < 1e6
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("system", ["argon", "leucine", "methionine"])
+def test_the_held_out_campaigns_give_the_barriers_of_brute_force(system):
+    """Of their times only argon's is right; the validation page has the misses."""
+    folder = C60.parent / "held_out" / system
+    truth = json.loads((folder / "reference.json").read_text())
+    model = ml.fit(ml.read(folder / "runs.npz"))
+    found = {"barrier": model.free_energy_difference(truth["well"], truth["top"])}
+    found["far_barrier"] = model.free_energy_difference(truth["end"], truth["top"])
+    found |= {"mfpt": model.mfpt(truth["well"], truth["end"])} if system == "argon" else {}
+    for key, estimate in found.items():
+        assert abs(estimate.value - truth[key]) < 3 * np.hypot(estimate.error, truth[f"{key}_error"]), key
+    assert max(found[key].error for key in ("barrier", "far_barrier")) < 0.2  # the goal of a default campaign
 
 
 @pytest.mark.slow

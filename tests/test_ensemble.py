@@ -100,6 +100,9 @@ def test_spacings_are_thinned_only_on_request():
     fine, coarse = ml.Ensemble([np.arange(11)], 0.02, origins=["fine"]), ml.Ensemble([[0, 1]], 0.1, origins=["coarse"])
     joined = ml.Ensemble.concatenate([fine, coarse])
     assert (joined.dt, joined.spacings.tolist(), len(joined.runs[0])) == (0.02, [0.02, 0.1], 11)
+    assert joined.select([False, True]).dt == 0.1
+    with pytest.raises(ml.InputError, match="a mask needs one entry for each of the 2 runs"):
+        joined.select([True])
     assert joined.select([1]).dt == 0.1 and joined.cut(step=2).spacings.tolist() == [0.04, 0.2]
     both = ml.Ensemble.concatenate([fine, coarse], thin=True)
     assert (both.dt, both.runs[0].tolist()) == (0.1, [0, 5, 10])

@@ -15,7 +15,7 @@ import pytest
 import mdlangevin as ml
 from mdlangevin import data
 
-from .answers import C60_BARRIER, C60_TIMES, assert_agrees, assert_time, brute_force_time
+from .answers import C60_BARRIER, C60_TIMES, assert_agrees, assert_time, brute_force_time, error_of_descents
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -49,24 +49,45 @@ def column(row, name):
     return ml.Estimate(float(row[name]), float(row[f"{name}_error"]))
 
 
-def heavy_barrier(found):
-    assert_agrees(found, C60_BARRIER, error_below=0.38)
+def error_of_friction(friction, lag, duration):
+    """The error of a correlation function's integral up to `lag`, from a run of that `duration` (Gaussian noise)."""
+    return friction * np.sqrt(4 * lag / duration)
 
 
-def heavy_time(found, unit=1):
-    assert_time(ml.Estimate(unit * found.value, unit * found.error), C60_TIMES["heavy"], error_below=0.36)
+HEAVY_SHOTS = 60  # two-way, from the top: one half of each falls into the well, on average
+BOUND_PAIR = ml.Estimate(0.5, error_of_friction(0.5, 2.0, 590.0))  # its friction in 1/ps, from data/README.md
+SAME_DATA = 2  # over a purely statistical error from the same runs: an error bar also holds transient and spacing
+
+
+def heavy_barrier(found, measured=False):
+    """The reference is WHAM of the windows that measure it."""
+    limit = SAME_DATA * C60_BARRIER.error if measured else error_of_descents(C60_BARRIER.value, HEAVY_SHOTS)
+    assert_agrees(found, C60_BARRIER, error_below=limit)
+
+
+def heavy_time(found, unit=1, measured=False):
+    """The reference is from the same windows and shots. A modelled time goes as the exponential of the barrier."""
+    truth = C60_TIMES["heavy"]
+    limit = SAME_DATA * truth.error / truth.value if measured else error_of_descents(C60_BARRIER.value, HEAVY_SHOTS)
+    assert_time(ml.Estimate(unit * found.value, unit * found.error), truth, error_below=limit)
+
+
+def summary_in(folder):
+    return (folder / "summary.txt").read_text(encoding="utf-8")
 
 
 def heavy_study(printed, folder):
-    heavy_barrier(estimates(printed, r"Barrier from A.*? {} kT")[0])
-    heavy_time(estimates(printed, r"to first reaching 1\.32 +{} ns")[0], 1000)
-    assert "Verdict: unconfirmed" in printed
-    assert (folder / "summary.txt").read_text(encoding="utf-8").strip() in printed
+    """The terminal, the summary, the saved model and the table of the profile all give the barrier."""
+    for text, time in ((printed, r"{} ns .*to reach 1\.32"), (summary_in(folder), r"to first reaching 1\.32 +{} ns")):
+        heavy_barrier(estimates(text, r"Barrier from A.*? {} kT")[0])
+        heavy_time(estimates(text, time)[0], 1000)
+        assert "Verdict: unconfirmed" in text
     barrier = ml.load_model(folder / "model.json").free_energy_difference(0.995, 1.2)
     heavy_barrier(barrier)
     q, energy = np.loadtxt(folder / "profiles.xvg", comments=["#", "@"]).T[:2]
-    assert np.diff(np.interp([0.995, 1.2], q, energy)) == pytest.approx(barrier.value, abs=0.02)
-    assert (folder / "report.html").stat().st_size > 10_000
+    interpolation = np.abs(np.diff(energy[q < 1.25], 2)).max() / 8  # the most that a straight line is off, at one place
+    assert np.diff(np.interp([0.995, 1.2], q, energy)) == pytest.approx(barrier.value, abs=2 * interpolation)
+    assert "Barrier from A" in (folder / "report.html").read_text(encoding="utf-8")
 
 
 def index(shell, python, folder):
@@ -77,41 +98,54 @@ def index(shell, python, folder):
 def readme(shell, python, folder):
     heavy_study(shell, folder / "out")
     index(shell, python, folder)
-    confirmed = (folder / "confirmed" / "summary.txt").read_text(encoding="utf-8")
-    heavy_barrier(estimates(confirmed, r"Barrier from A.*? {} kT \(measured\)")[0])
-    assert "Verdict: good" in confirmed
-    assert estimates(shell, r"Integral +{} 1/ps")[0].value == pytest.approx(0.52, rel=0.4) and "cooling" not in shell
+    confirmed, alone = summary_in(folder / "confirmed"), summary_in(folder / "out")
+    heavy_barrier(estimates(confirmed, r"Barrier from A.*? {} kT \(measured\)")[0], measured=True)
+    assert "Verdict: good" in confirmed and "Verdict: good" in shell
+    # The ends of these shots give only a rough kernel, and the summary says so. It must at least show a friction.
+    assert_agrees(estimates(alone, r"Integral +{} 1/ps")[0], BOUND_PAIR, error_below=BOUND_PAIR.value)
+    assert "cooling" not in alone
 
 
 def commands(shell, python, folder):
     heavy_study(shell, folder / "out")
     heavy_time(estimates(shell, r"from 0\.995 to first reaching 1\.32 +{} ns")[-1], 1000)
-    chances = [chance.value for chance in estimates(shell.split("Committor:")[-1], r"^ +[\d.]+ +{}$")]
-    assert chances[0] < 0.05 and chances[-1] > 0.9
+    places, chances = np.array(re.findall(r"^ +([\d.]+) +([\d.]+) ± ", shell.split("Committor:")[-1], re.M), float).T
+    assert chances[0] < 0.05 and chances[-1] > 0.9 and (np.diff(chances) >= 0).all()
+    binomial = 0.5 / np.sqrt(HEAVY_SHOTS)  # how well the shots tell that their start is the top
+    assert np.interp(1.2, places, chances) == pytest.approx(0.5, abs=3 * binomial)
     assert np.shape(ml.read(folder / "model_runs.xvg").runs) == (10, 60)
     assert len(ml.read(folder / "pairs.npz")) == 2 * 50
 
 
 def fitting(shell, python, folder):
     heavy_barrier(estimates(python, r"Barrier from A.*? {} kT")[0])
-    assert_agrees(estimates(python, "^{} kT$")[0], C60_BARRIER, error_below=0.38)
-    assert re.search(r"^True 0\.00\d", python, re.M), "an overdamped model, with a D of some 1e-3 nm²/ps"
-    assert_agrees(estimates(python, "^all-atom barrier: {} kT")[0], ml.Estimate(5.54, 0.07), error_below=0.5)
-    volterra = estimates(python, r"^{} 1/ps [\d.]+$")[0]
-    assert_agrees(volterra, float(re.search(r"^\S+ ± \S+ 1/ps ([\d.]+)$", python, re.M)[1]), error_below=0.1)
+    heavy_barrier(estimates(python, "^{} kT$")[0], measured=True)
+    same_lag = 0.04  # the change of D that the choice of the lag time lets pass, from thresholds.md
+    assert_agrees(estimates(python, "^overdamped: True D: {}$")[0], 1 / 50, error_below=same_lag / 50)
+    butane = ml.Estimate(5.54, 0.07)  # by brute force, from data/README.md
+    mass = np.sqrt(2 / (3 * 150))  # by equipartition, from one velocity at the start of a shot and one in each half
+    limit = np.hypot(error_of_descents(butane.value, 150), mass * butane.value)
+    assert_agrees(estimates(python, "^all-atom barrier: {} kT")[0], butane, error_below=limit)
+    modelled = float(re.search(r"^\S+ ± \S+ 1/ps ([\d.]+)$", python, re.M)[1])
+    assert_agrees(estimates(python, r"^{} 1/ps [\d.]+$")[0], modelled, error_below=SAME_DATA * BOUND_PAIR.error)
 
 
 def measured(shell, python, folder):
     heavy_barrier(estimates(python, "^{} kT modelled .* modelled unconfirmed$")[0])
-    heavy_barrier(estimates(python, "^{} kT measured .* measured good$")[0])
-    heavy_time(estimates(python, "{} ps measured good$")[0])
+    heavy_barrier(estimates(python, "^{} kT measured .* measured good$")[0], measured=True)
+    heavy_time(estimates(python, "{} ps measured good$")[0], measured=True)
 
 
 def kernel(shell, python, folder):
-    for printed in (shell, python):
-        counted, modelled = (estimates(printed, words)[0] for words in ("the runs take {} ps", "and the model {} ps"))
-        assert_time(modelled, counted, error_below=0.15)
-    assert "agree within their errors" in shell and "Verdict: good" in shell
+    truth, summary = ml.Estimate(19, 2), summary_in(folder / "out")  # counted in more MD, from data/README.md
+    passages = 4000 / (2 * truth.value)  # one each way in a round trip, over the 4 ns of the runs
+    limit = np.sqrt(2 / passages)  # the model is to be as precise as a count of exponential waits
+    for text in (summary, python):
+        counted, modelled = (estimates(text, words)[0] for words in ("the runs take {} ps", "and the model {} ps"))
+        assert_time(counted, truth, error_below=limit)
+        assert_time(modelled, counted, error_below=limit)
+    assert_time(estimates(shell, "{} ps .*to reach B")[0], truth, error_below=limit)
+    assert "agree within their errors" in summary and "Verdict: good" in shell
 
 
 def inputs(shell, python, folder):
@@ -122,10 +156,24 @@ def inputs(shell, python, folder):
 
 def projection(shell, python, folder):
     shots = ml.read(folder / "cv.npz")
-    np.testing.assert_allclose([run[0] for run in shots.runs], 1.2, atol=0.02)
+    rounding = 0.001 / np.sqrt(12) * np.sqrt(2 / 60)  # of the distance between two centres of 60 atoms, in an xtc file
+    np.testing.assert_allclose([run[0] for run in shots.runs], 1.2, rtol=0, atol=4 * rounding)
     committor = ml.Estimate(*map(float, re.search(r"committor (\S+) \+- (\S+)", python).groups()))
-    assert_agrees(committor, 0.5, error_below=0.07)
+    assert_agrees(committor, 0.5, error_below=0.5 / np.sqrt(HEAVY_SHOTS))  # binomial, even if the halves went alike
     assert f"{len(list(folder.glob('data/c60/heavy/*.xtc')))} files reused" in python
+    through_positions, through_groups = map(float, re.search(r"^closest: \[(.*)\]", python, re.M)[1].split())
+    assert through_positions == pytest.approx(through_groups, abs=1e-5)  # positions are in single precision
+    assert "<Ensemble of r1 - r2" in python
+
+
+def comparing(shell, python, folder):
+    counted = ml.Estimate(13.23, 0.58)  # by data/butane/temperatures.py --count
+    inverse = 1 / (0.008314 * np.array([250, 300, 350]))  # 1/kT in mol/kJ
+    limit = 0.12 / np.linalg.norm(inverse - inverse.mean())  # of a line's slope; each rate was run to 12 %
+    assert_agrees(estimates(python, "^trans to gauche: {} kJ/mol")[0], counted, error_below=limit)
+    (row,) = (row for row in rows(folder / "compared" / "compare.csv") if "energy from B" in row["quantity"])
+    assert_agrees(ml.Estimate(float(row["value"]), float(row["error"])), counted, error_below=limit)
+    assert "300 K: Verdict: good" in shell
 
 
 def ranking(shell, python, folder):
@@ -136,10 +184,18 @@ def ranking(shell, python, folder):
 
 
 def rates(shell, python, folder):
-    assert_time(estimates(python, r"^{} ps \(")[0], brute_force_time(5), error_below=0.016)
+    precision = 0.015  # the default of a simulated rate
+    printed = 1.05  # the most by which two digits round an error up
+    assert_time(estimates(python, r"^{} ps \(")[0], brute_force_time(5), error_below=printed * precision)
     chances = np.array(re.search(r"^\[(.*)\]$", python, re.M)[1].split(), float)
     parabola = [0.103, 0.5, 0.897]  # the closed form for a parabolic top, with thermal velocities
-    assert_agrees(ml.Estimate(chances, np.sqrt(chances * (1 - chances) / 2000)), parabola, error_below=0.012)
+    binomial = np.sqrt(np.multiply(parabola, np.subtract(1, parabola)) / 2000)  # of the default number of runs
+    assert (np.abs(chances - parabola) < 3.5 * binomial).all(), chances
+    assert re.search(r"Transmission by Kramers +0\.680?\b", python)  # sqrt(1 + 25 / 160) - 5 / sqrt(160)
+    rates = [row for row in rows(folder / "butane" / "kinetics" / "rates.csv") if row["from_state"] == "T"]
+    assert float(rates[0]["value"]) == pytest.approx(
+        float(rates[1]["value"]), rel=3 * np.sqrt(2) * precision
+    )  # mirror images
 
 
 def report(shell, python, folder):
@@ -156,7 +212,7 @@ def report(shell, python, folder):
 CHECKS = {
     check.__name__: check
     for check in (readme, index, commands, fitting, measured, kernel, inputs, projection, ranking, rates, report)
-}
+} | {"comparing": comparing}
 
 
 @pytest.fixture

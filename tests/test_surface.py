@@ -10,7 +10,7 @@ from .surface import surface
 RELEASES = sorted((Path(__file__).parent / "samples").glob("surface_*.json"))
 
 
-CHANGED_DEFAULTS = {}
+CHANGED_DEFAULTS = {("mdlangevin.shoot", "mdrun"): "None", ("mdlangevin shoot --mdrun", "default"): "None"}
 """By (name, argument), the new default of each that was changed on purpose. CHANGELOG.md lists the same."""
 
 

@@ -26,7 +26,7 @@ TOLERATED = "-maxwarn", 1  # that the weak thermostat may miss its temperature b
 
 def gmx(folder: Path, *arguments: Any) -> None:
     """Run a GROMACS tool in a folder; the environment variable GMX names the program."""
-    command = [os.environ.get("GMX", "gmx"), "-quiet", "-nobackup", *map(str, arguments)]
+    command = [os.environ.get("GMX", "gmx"), "-quiet", "-nobackup", *map(str, arguments), "-nice", "0"]
     done = subprocess.run(command, cwd=folder, capture_output=True, text=True)
     if done.returncode:
         raise SystemExit(f"{' '.join(command)} failed:\n{done.stderr[-2000:]}")

@@ -15,6 +15,7 @@ from MDAnalysis.lib.distances import calc_bonds, calc_dihedrals
 from MDAnalysis.lib.formats.libmdaxdr import XTCFile
 
 import mdlangevin as ml
+from data.brute_force import passage_time, profile
 from data.butane.regenerate import TOLERATED, gmx
 from mdlangevin.units import thermal_energy
 
@@ -24,24 +25,31 @@ INPUTS = {
     "ions": HERE / "inputs" / "ions",
     "opls_butane": HERE / "inputs" / "opls_butane",
     "glycol": HERE / "inputs" / "glycol",
+    "dichloroethane": HERE / "inputs" / "dichloroethane",
 }
-HALF, BASIN_HALF, BLOCKS = 4.0, 20.0, 10  # ps; ps; of the run, for the errors
+HALF, BASIN_HALF = 4.0, 20.0  # ps
 
 
 class Case(NamedTuple):
-    """A CV: the torsion of each four stored atoms or, with two atom names, the distance of each such pair."""
+    """A CV: the torsion of each four stored atoms or, with two atom names, the distance of each such pair.
+
+    With `bonded`, only the two atoms of one molecule make a pair.
+    """
 
     liquid: str
     pair: tuple[str, str] | None
     well: float
     top: float
     end: float
+    bonded: bool = False
 
 
 CASES = {
     "butane_torsion": Case("butane", None, 3.1416, 2.0583, 1.10),
     "opls_butane_torsion": Case("opls_butane", None, 3.1416, 2.0583, 1.13),
     "glycol_torsion": Case("glycol", None, 3.1416, 2.015, 0.97),
+    "dichloroethane_torsion": Case("dichloroethane", None, 3.1416, 2.1016, 1.15),
+    "dichloroethane_span": Case("dichloroethane", ("CL1", "CL2"), 0.432, 0.400, 0.332, bonded=True),
     "sodium_chloride": Case("ions", ("NA", "CL"), 0.276, 0.364, 0.50),
     "sodium_water": Case("ions", ("NA", "OW"), 0.24, 0.316, 0.44),
     "lithium_water": Case("ions", ("LI", "OW"), 0.20, 0.272, 0.42),
@@ -72,7 +80,8 @@ def project(case: Case, names: np.ndarray, xtc: Path) -> tuple[np.ndarray, float
     """Return every copy of the CV, (copies, frames), and the frame spacing."""
     atoms = np.arange(len(names)).reshape(-1, 4).T if case.pair is None else None
     if case.pair:
-        atoms = np.reshape(np.meshgrid(*(np.flatnonzero(names == name) for name in case.pair)), (2, -1))
+        named = [np.flatnonzero(names == name) for name in case.pair]
+        atoms = np.reshape(named if case.bonded else np.meshgrid(*named), (2, -1))
     rows, times = [], []
     with XTCFile(str(xtc)) as stream:
         for frame in stream:
@@ -80,30 +89,6 @@ def project(case: Case, names: np.ndarray, xtc: Path) -> tuple[np.ndarray, float
             rows.append(np.float32(calc_bonds(*ends, box=box) if case.pair else calc_dihedrals(*ends, box=box) % TURN))
             times.append(frame.time)
     return np.array(rows).T, round(times[1] - times[0], 5)
-
-
-def profile(values: np.ndarray, case: Case, edges: np.ndarray) -> np.ndarray:
-    """Return rows of position, free energy above the well, and its jackknife error. A torsion is mirror-symmetric."""
-    counts = np.array([np.histogram(block, edges)[0] for block in np.array_split(values, BLOCKS, axis=1)])
-    counts = counts if case.pair else counts + counts[:, ::-1]
-    counts = np.vstack([counts.sum(axis=0), counts.sum(axis=0) - counts])
-    known = (counts > 0).all(axis=0)
-    centres, energy = ((edges[1:] + edges[:-1]) / 2)[known], -np.log(counts[:, known])
-    energy -= energy[:, [np.abs(centres - case.well).argmin()]]
-    return np.column_stack([centres, energy[0], np.sqrt(BLOCKS - 1) * energy[1:].std(axis=0)])
-
-
-def passage_time(values: np.ndarray, case: Case, width: float) -> tuple[float, int]:
-    """Return the mean number of frames from the well to first crossing the end, and how many passages that rests on."""
-    waited, arrived, passages = 0.0, 0, 0
-    for run in values if case.pair else np.vstack([values, TURN - values]):
-        crossings = np.flatnonzero(np.diff(run > case.end) & (np.abs(np.diff(run)) < 2)) + 0.5
-        starts = np.flatnonzero(np.abs(run - case.well) < width)
-        following = np.searchsorted(crossings, starts)
-        waited += (np.append(crossings, len(run))[following] - starts).sum()  # a wait that the run cuts short counts
-        following = following[following < len(crossings)]
-        arrived, passages = arrived + len(following), passages + len(set(following.tolist()))
-    return waited / arrived, passages
 
 
 def mass(values: np.ndarray, dt: float, case: Case, grid: np.ndarray) -> np.ndarray:
@@ -138,8 +123,9 @@ def main() -> None:
     values, dt = project(case, names, md / "md.xtc")
     fine = project(case, names, md / "fine.xtc") if (md / "fine.xtc").exists() else (values, dt)
     edges = np.arange(0.15, 0.8, 0.004) if case.pair else np.linspace(0, TURN, 146)
-    table, width = profile(values, case, edges), edges[1] - edges[0]
-    frames, passages = passage_time(values, case, width)
+    pooled = values if case.pair else np.vstack([values, TURN - values])  # a torsion with its mirror image
+    table, width = profile(pooled, edges, case.well), edges[1] - edges[0]
+    frames, scatter, passages = passage_time(pooled, case.well, case.end, width)
     sets, slopes = int(np.clip(passages // 150, 2, 10)), np.linspace(case.well, case.end, 10)[1:-1].tolist()
     tops, slopes = ([*places, *([] if case.pair else TURN - np.array(places))] for places in ([case.top], slopes))
     out.mkdir(exist_ok=True)
@@ -159,7 +145,8 @@ def main() -> None:
         "barrier": barrier,
         "barrier_error": error,
     }
-    answers |= {"well": case.well, "top": case.top, "end": case.end, "mfpt": frames * dt, "passages": passages}
+    answers |= {"well": case.well, "top": case.top, "end": case.end, "passages": passages}
+    answers |= {"mfpt": frames * dt, "mfpt_error": scatter * dt}
     (out / "reference.json").write_text(json.dumps(answers, indent=1) + "\n")
     print(f"{options.case}: {ml.Estimate(barrier, error, 'kT')}, {frames * dt:.0f} ps from {passages} passages")
 

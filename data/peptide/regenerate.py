@@ -2,6 +2,7 @@
 
     python -m data.peptide.regenerate FOLDER             # 11 ns of windows and 450 shots; --trial is quick
     python -m data.peptide.regenerate FOLDER --answers   # only profile.dat and reference.json, from FOLDER's arrays
+    python -m data.peptide.regenerate FOLDER --system water   # only the windows and profile.dat of another system
 
 It uses none of the package's estimators, so that it can check them.
 """
@@ -20,6 +21,7 @@ from mdlangevin.units import thermal_energy
 
 INPUTS, TURN = Path(__file__).resolve().parent / "inputs", 2 * np.pi
 ATOMS, DEGREES, SPRING = (5, 7, 9, 15), range(-180, 180, 10), 400.0  # kJ/mol/rad^2
+OTHERS = {"amber03": (400, DEGREES), "water": (300, range(-80, 110, 10))}  # ps, centres
 WINDOW_SPACING, SHOT_SPACING, BASINS = 0.02, 0.004, (-0.8, 0.6)
 WELL, TOP, END, OTHER_TOP = -1.3875, -0.0262, 1.021, 2.2
 BINS, POOLED, BLOCKS = 720, 6, 5  # bins far narrower than a window; so many make one point of the profile
@@ -28,29 +30,30 @@ PULL |= {"coord1-geometry": "dihedral", "coord1-groups": "1 2 2 3 3 4"}
 PULL |= {f"group{number}-name": f"atom{atom}" for number, atom in enumerate(ATOMS, 1)}
 
 
-def window_input(folder: Path, degrees: int, start: Path, picoseconds: float) -> str:
+def window_input(folder: Path, degrees: int, start: Path, picoseconds: float, inputs: Path = INPUTS) -> str:
     """Write the tpr of one window, and return its name without the ending."""
-    groups = {"System": range(1, 23), **{f"atom{atom}": [atom] for atom in ATOMS}}
+    atoms = int((inputs / "eq.gro").read_text().splitlines()[1])
+    groups = {"System": range(1, atoms + 1), **{f"atom{atom}": [atom] for atom in ATOMS}}
     index = "".join(f"[ {name} ]\n{' '.join(map(str, atoms))}\n" for name, atoms in groups.items())
     (folder / "index.ndx").write_text(index)
-    plain = re.sub("nsteps.*", f"nsteps = {round(500 * picoseconds)}", (INPUTS / "run.mdp").read_text())
+    plain = re.sub("nsteps.*", f"nsteps = {round(500 * picoseconds)}", (inputs / "run.mdp").read_text())
     pull = "".join(f"pull-{key} = {value}\n" for key, value in (PULL | {"coord1-init": degrees}).items())
     (folder / "window.mdp").write_text(f"{plain}pull = yes\n{pull}")
-    name, files = f"window{degrees}", ("-f", "window.mdp", "-c", start, "-p", INPUTS / "topol.top", "-n", "index.ndx")
+    name, files = f"window{degrees}", ("-f", "window.mdp", "-c", start, "-p", inputs / "topol.top", "-n", "index.ndx")
     gmx(folder, "grompp", *files, "-o", f"{name}.tpr", "-maxwarn", 2)
     return name
 
 
-def run_windows(folder: Path, picoseconds: float) -> np.ndarray:
+def run_windows(folder: Path, picoseconds: float, inputs: Path = INPUTS, centres: range = DEGREES) -> np.ndarray:
     """Return phi in each window without its first tenth. From the well on, each starts where the last one ended."""
     folder.mkdir(parents=True, exist_ok=True)
-    start, runs = INPUTS / "eq.gro", {}
-    for degrees in sorted(DEGREES, key=lambda angle: (angle + 80) % 360):
-        name = window_input(folder, degrees, start, picoseconds)
+    start, runs = inputs / "eq.gro", {}
+    for degrees in sorted(centres, key=lambda angle: (angle + 80) % 360):
+        name = window_input(folder, degrees, start, picoseconds, inputs)
         gmx(folder, "mdrun", "-deffnm", name, "-px", f"{name}_pullx.xvg", "-nt", 1)
         phi = np.radians(np.loadtxt(folder / f"{name}_pullx.xvg", comments=["#", "@"])[:, 1])
         start, runs[degrees] = folder / f"{name}.gro", phi[len(phi) // 10 :]
-    return np.array([runs[degrees] for degrees in DEGREES], np.float32)
+    return np.array([runs[degrees] for degrees in centres], np.float32)
 
 
 def run_shots(folder: Path, sets: int, size: int) -> tuple[np.ndarray, np.ndarray]:
@@ -60,7 +63,8 @@ def run_shots(folder: Path, sets: int, size: int) -> tuple[np.ndarray, np.ndarra
     def phi(universe: Universe) -> ml.Dihedral:
         return ml.Dihedral(universe.atoms[np.array(ATOMS) - 1])
 
-    study = ml.shoot(*files, phi, BASINS, folder, shots=sets * size, length=3, spacing=SHOT_SPACING, basin_runs=False)
+    fixed = {"length": 3, "spacing": SHOT_SPACING, "basin_runs": False, "windows": False}
+    study = ml.shoot(*files, phi, BASINS, folder, shots=sets * size, **fixed)
     runs, mass = study.ensemble, study.ensemble.topology_mass
     top = [run for run, origin in zip(runs.runs, runs.origins, strict=True) if Path(origin).name.startswith("top")]
     places, inverse = wrapped(mass.positions[:, 0]), mass.inverse[:, 0, 0]
@@ -74,9 +78,9 @@ def wrapped(angles: np.ndarray) -> np.ndarray:
     return (angles + np.pi) % TURN - np.pi
 
 
-def wham(counts: np.ndarray) -> np.ndarray:
+def wham(counts: np.ndarray, centres: range) -> np.ndarray:
     """Return the free energy in kT from the counts of the windows, (windows, bins)."""
-    apart = wrapped((np.arange(BINS) + 0.5) * TURN / BINS - np.pi - np.radians(DEGREES)[:, None])
+    apart = wrapped((np.arange(BINS) + 0.5) * TURN / BINS - np.pi - np.radians(centres)[:, None])
     factors, norms = np.exp(-SPRING / 2 * apart**2 / thermal_energy(300)), np.ones(len(counts))
     for _ in range(100_000):
         density = counts.sum(axis=0) / ((counts.sum(axis=1) / norms) @ factors)
@@ -86,14 +90,15 @@ def wham(counts: np.ndarray) -> np.ndarray:
     return -np.log(density.reshape(-1, POOLED).sum(axis=1) + 1e-300)
 
 
-def profile(windows: np.ndarray) -> np.ndarray:
+def profile(windows: np.ndarray, centres: range = DEGREES) -> np.ndarray:
     """Return rows of phi, the free energy above the well, and its jackknife error."""
     parts = np.array_split(wrapped(windows), BLOCKS, axis=1)
     counts = np.array([[np.histogram(run, BINS, (-np.pi, np.pi))[0] for run in part] for part in parts])
-    energies = np.array([wham(counts.sum(axis=0) - left_out) for left_out in (0, *counts)])
+    energies = np.array([wham(counts.sum(axis=0) - left_out, centres) for left_out in (0, *counts)])
     phi = (np.arange(BINS // POOLED) + 0.5) * TURN * POOLED / BINS - np.pi
     energies -= energies[:, [np.abs(phi - WELL).argmin()]]
-    return np.column_stack([phi, energies[0], np.sqrt(BLOCKS - 1) * energies[1:].std(axis=0)])
+    covered = (np.radians(centres[0] - 10) < phi) & (phi < np.radians(centres[-1] + 10))
+    return np.column_stack([phi, energies[0], np.sqrt(BLOCKS - 1) * energies[1:].std(axis=0)])[covered]
 
 
 def passage_time(shots: np.ndarray, phi: np.ndarray, energy: np.ndarray) -> tuple[float, float]:
@@ -129,14 +134,19 @@ def main() -> None:
     parser.add_argument("folder", type=Path)
     parser.add_argument("--trial", action="store_true", help="windows of 10 ps and 30 shots")
     parser.add_argument("--answers", action="store_true", help="run no MD")
+    parser.add_argument("--system", choices=OTHERS, help="a folder beside inputs/")
     options = parser.parse_args()
     folder = options.folder.resolve()
+    if options.system:
+        picoseconds, centres = OTHERS[options.system]
+        windows = run_windows(folder / "windows", picoseconds, INPUTS.with_name(options.system), centres)
+        return np.savetxt(folder / "profile.dat", profile(windows, centres), "%.4f", header="q  F/kT  error")
     if not options.answers:
         np.save(folder / "windows.npy", run_windows(folder / "windows", 10 if options.trial else 300))
         shots, mass = run_shots(folder / "campaign", *((1, 30) if options.trial else (3, 150)))
         np.save(folder / "shots.npy", shots)
         np.savetxt(folder / "mass.dat", mass, "%.5f", header="q  mass")
-    write_answers(folder)
+    return write_answers(folder)
 
 
 if __name__ == "__main__":

@@ -1,39 +1,84 @@
-"""Walkers side by side. A walker is a generator that yields jobs, and is sent the record of each once it has run.
+"""Runs chains of jobs side by side. A chain is a generator that yields jobs, and is sent the record of each in turn.
 
 A job that the manifest holds is not run again. So a campaign that was killed just starts over, and finds its way back
-to where it was: seeds come from the jobs' names, and walkers decide from nothing but records.
+to where it was: seeds come from the jobs' names, and chains decide from nothing but records.
 """
 
-from collections.abc import Generator, Iterable, Iterator
-from concurrent.futures import FIRST_COMPLETED, Executor, Future, ThreadPoolExecutor, wait
-from contextlib import contextmanager
+import shutil
+import time
+from collections import deque
+from collections.abc import Callable, Generator, Iterable, Iterator
+from concurrent.futures import FIRST_COMPLETED, CancelledError, Executor, Future, ThreadPoolExecutor, wait
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from threading import Thread
+from typing import TypeVar
 
-from ..errors import warn
+from ..errors import InputError, warn
 from ..runtime import progress
 from ..runtime.workers import cluster
 from .engine.gromacs import GromacsError, stop_tools
-from .engine.jobs import HALVES, Job, half_file, point_file, seed_of
+from .engine.md import Engine, seed_of
+from .jobs import Job, run_job
 from .manifest import Manifest, Record
 from .system import System
 
-Walker = Generator[Job, Record, None]
+JobChain = Generator[Job, Record, None]
+Result = TypeVar("Result")
+
+KEPT = "The finished jobs are kept, and the same command goes on from here"
+PATIENCE = 60.0  # s for which a cluster may have no worker
 _SEED_OF_ATTEMPT = 0, 0, 1  # a crash may be the machine's fault, and only then the velocities'
+_AHEAD = 2  # jobs handed out for each worker
+
+
+@dataclass
+class Pool:
+    """Workers: how to hand them work, and how many there are now."""
+
+    executor: Executor
+    count: Callable[[], int]
+    name: str
+
+    def __post_init__(self) -> None:
+        self._asked = self._seen = time.monotonic()
+        self.size = self.count()
+
+    def finished(self, futures: Iterable[Future[Result]]) -> set[Future[Result]]:
+        """Wait a moment, and return those that have ended. A cluster that stays without workers is given up."""
+        if (now := time.monotonic()) - self._asked > 1.0:
+            self._asked, self.size = now, self.count()
+            self._seen = now if self.size else self._seen
+            if now - self._seen > PATIENCE:
+                raise InputError(f"{self.name}: it has had no worker for {PATIENCE:g} s. {KEPT} once there are some")
+        return wait(futures, timeout=0.25, return_when=FIRST_COMPLETED).done
+
+    def result(self, function: Callable[[Engine], Result], engine: Engine) -> Result:
+        """Return what a function gives on a worker."""
+        future = self.executor.submit(function, engine)
+        while not self.finished([future]):
+            pass
+        return future.result()
 
 
 @contextmanager
-def executor(workers: int, scheduler: str | None) -> Iterator[Executor]:
+def pool_of(workers: int, scheduler: str | None) -> Iterator[Pool]:
     """Yield local threads that each wait for a GROMACS process, or the workers of a dask cluster."""
     if scheduler is not None:
         with cluster(scheduler) as client:
-            yield client.get_executor(pure=False)
+
+            def count() -> int:
+                with suppress(OSError):  # the scheduler has gone too
+                    return sum(client.nthreads().values()) if client.status == "running" else 0
+                return 0
+
+            yield Pool(client.get_executor(pure=False), count, f"the dask scheduler {scheduler}")
         return
-    pool = ThreadPoolExecutor(workers, "gmx")
+    threads = ThreadPoolExecutor(workers, "gmx")
     try:
-        yield pool
+        yield Pool(threads, lambda: workers, "this machine")
     finally:
-        closing = Thread(target=pool.shutdown, kwargs={"cancel_futures": True})
+        closing = Thread(target=threads.shutdown, kwargs={"cancel_futures": True})
         closing.start()
         while closing.is_alive():  # a job may be about to start its next tool
             stop_tools()
@@ -42,69 +87,84 @@ def executor(workers: int, scheduler: str | None) -> Iterator[Executor]:
 
 @dataclass(frozen=True, eq=False)
 class Runner:
-    """Runs the jobs of walkers, and records them."""
+    """Runs jobs, and records them. It starts none unless `room` bytes are free for each worker."""
 
     system: System
     manifest: Manifest
-    executor: Executor
+    pool: Pool
     seed: int
+    room: float = 0.0
 
-    def run(self, title: str, walkers: Iterable[Walker]) -> None:
-        """Take every walker to its end."""
-        running: dict[Future[None], tuple[Walker, Job, int]] = {}
+    def run(self, title: str, chains: Iterable[JobChain]) -> None:
+        """Take every chain to its end."""
+        ready: deque[tuple[JobChain, Job, int]] = deque()
+        running: dict[Future[Record], tuple[JobChain, Job, int]] = {}
 
-        def submit(walker: Walker, job: Job, attempt: int) -> None:
-            parent = self.manifest.jobs.get(job.parent)
-            seeds = self._seed(job, attempt), parent.seed if parent else 0
-            running[self.executor.submit(self.system.engine.run, job, *seeds)] = walker, job, attempt
-
-        def advance(walker: Walker, job: Job | None) -> None:
-            try:
-                job = walker.send(self.manifest.jobs[job.name]) if job else next(walker)
+        def advance(chain: JobChain, job: Job | None) -> None:
+            with suppress(StopIteration):
+                job = chain.send(self.manifest.jobs[job.name]) if job else next(chain)
                 while self._is_done(job):
-                    job = walker.send(self.manifest.jobs[job.name])
-            except StopIteration:
-                return
-            submit(walker, job, 0)
+                    job = chain.send(self.manifest.jobs[job.name])
+                ready.append((chain, job, 0))
 
-        for walker in walkers:
-            advance(walker, None)
-        while running:
-            shots = sum(name.startswith("shots/") for name in self.manifest.jobs)
-            count = f"{shots} of {wanted} shots, " if (wanted := sum(self.manifest.wanted.values())) else ""
-            progress.stage(title, f"{count}{self.manifest.picoseconds:.0f} ps of MD")
-            for future in wait(running, timeout=0.25, return_when=FIRST_COMPLETED).done:
-                walker, job, attempt = running.pop(future)
-                try:
-                    future.result()
-                except GromacsError as error:
-                    self._crashed(job, attempt, error)
-                    submit(walker, job, attempt + 1)
+        for chain in chains:
+            advance(chain, None)
+        if not ready:
+            return
+        while ready or running:
+            while ready and len(running) < _AHEAD * max(self.pool.size, 1) and self._has_room(bool(running)):
+                _, job, attempt = entry = ready.popleft()
+                running[self._submit(job, attempt)] = entry
+            stage = title if self.pool.size else "waiting for workers"
+            progress.stage(stage, f"{len(self.manifest.jobs)} jobs, {self.manifest.picoseconds:.0f} ps of MD")
+            for future in self.pool.finished(running):
+                chain, job, attempt = running.pop(future)
+                if (error := self._record(job, future)) is None:
+                    advance(chain, job)
                 else:
-                    self._record(job, attempt)
-                    advance(walker, job)
+                    self._crashed(job, attempt, error)
+                    ready.appendleft((chain, job, attempt + 1))
+        self.manifest.save()
 
-    def _seed(self, job: Job, attempt: int) -> int:
-        return seed_of(self.seed, job.name, _SEED_OF_ATTEMPT[attempt])
+    def _submit(self, job: Job, attempt: int) -> Future[Record]:
+        parent = self.manifest.jobs.get(job.parent)
+        seeds = seed_of(self.seed, job.name, _SEED_OF_ATTEMPT[attempt]), parent.seed if parent else 0
+        return self.pool.executor.submit(run_job, self.system, job, *seeds)
+
+    def _record(self, job: Job, future: Future[Record]) -> str | None:
+        """Record a job, or return why it failed."""
+        try:
+            self.manifest.add(job.name, future.result())
+        except (GromacsError, OSError) as error:
+            return str(error)
+        except CancelledError:
+            raise InputError(f"{self.pool.name}: it has stopped. {KEPT}") from None
+        except Exception as error:
+            if type(error).__name__ != "KilledWorker":
+                raise
+            return "its worker died several times"
+        return None
 
     def _is_done(self, job: Job) -> bool:
         """Whether the job is recorded, and none of its files has been deleted since."""
-        folder = self.manifest.folder
-        files = [point_file(folder, job.name), *(half_file(folder, job.name, half) for half in HALVES)]
+        files = job.files(self.manifest.folder).values()
         return job.name in self.manifest.jobs and all(file.is_file() for file in files)
 
-    def _record(self, job: Job, attempt: int) -> None:
-        system, picoseconds = self.system, round(job.all_steps * self.system.step, 6)
-        outcome = [system.outcome(run)[0] for run in system.halves(job.name)]
-        record = Record(job.parent, self._seed(job, attempt), picoseconds, system.value_at(job.name), outcome)
-        self.manifest.jobs[job.name] = record
-        self.manifest.save()
+    def _has_room(self, busy: bool) -> bool:
+        """Whether the disk holds another job. If not, the campaign ends once those in flight have."""
+        free, needed = shutil.disk_usage(self.manifest.folder).free, self.room * (_AHEAD * self.pool.size + 1)
+        if free < needed and not busy:
+            self.manifest.save()
+            raise InputError(
+                f"{self.manifest.folder}: the disk is nearly full, with {free / 1e6:.0f} MB free where "
+                f"{needed / 1e6:.0f} are needed. {KEPT} once there is room"
+            )
+        return free >= needed
 
-    def _crashed(self, job: Job, attempt: int, error: GromacsError) -> None:
+    def _crashed(self, job: Job, attempt: int, error: str) -> None:
         text = f"{self.manifest.folder / job.name}: {error}"
         self.manifest.crashes.append(f"{job.name}: {error}")
         self.manifest.save()
         if attempt + 1 == len(_SEED_OF_ATTEMPT):
-            advice = "The finished shots are kept; once the cause is mended, the same command goes on from here."
-            raise GromacsError(f"{text}\n  It failed {attempt + 1} times. {advice}") from None
+            raise GromacsError(f"{text}\n  It failed {attempt + 1} times. {KEPT} once the cause is mended.") from None
         warn(f"{text}\n  It does not count, and is run again.")

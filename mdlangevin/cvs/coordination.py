@@ -81,22 +81,22 @@ class Coordination(Featurizer):
 
     def compute(self, positions: np.ndarray, boxes: np.ndarray) -> np.ndarray:
         positions, cells = self._checked(positions), self._cells(positions, boxes)
-        counts = [self._contacts(positions, cells, atoms, with_gradient=False)[0] for atoms in self._columns[0]]
+        counts = [self._contacts(positions, cells, atoms, with_gradient=False)[0] for atoms in self._groups.columns[0]]
         return self._shaped(np.column_stack(counts))
 
     def _gradient(self, positions: np.ndarray, boxes: np.ndarray) -> np.ndarray:
         positions, cells = self._checked(positions), self._cells(positions, boxes)
-        return self._contacts(positions, cells, self._columns[0][0], with_gradient=True)[1]
+        return self._contacts(positions, cells, self._groups.columns[0][0], with_gradient=True)[1]
 
     def _terms(self) -> int:
-        return self._columns[0].size * self._columns[-1].shape[1]
+        return self._groups.columns[0].size * self._groups.columns[-1].shape[1]
 
     def _contacts(
         self, positions: np.ndarray, cells: np.ndarray, atoms: np.ndarray, with_gradient: bool
     ) -> tuple[np.ndarray, np.ndarray]:
-        within = len(self._columns) == 1
+        within = len(self._groups.columns) == 1
         switch = float(self.r0), float(self.d0), int(self.n), int(self.m)
-        others = atoms if within else self._columns[1][0]
+        others = atoms if within else self._groups.columns[1][0]
         return _count_contacts(positions, cells, atoms, others, within, *switch, with_gradient)
 
 

@@ -8,11 +8,10 @@ from collections.abc import Sequence
 from typing import Literal, NamedTuple, get_args
 
 import numpy as np
-from MDAnalysis import AtomGroup, Universe
-from scipy.sparse.csgraph import connected_components
+from MDAnalysis import AtomGroup
 
 from ..errors import InputError
-from .groups import bond_graph
+from .groups import molecules_of
 
 Each = Literal["atom", "residue", "molecule", "pair"]
 
@@ -23,26 +22,20 @@ class Copies(NamedTuple):
     first: list[np.ndarray]
     shifts: np.ndarray
 
-
-def molecules_of(universe: Universe) -> np.ndarray:
-    """Return the molecule of every atom: as the topology says, else by its bonds, else the residue."""
-    if hasattr(universe._topology, "molnums"):
-        return np.asarray(universe.atoms.molnums)
-    bonds = bond_graph(universe)
-    return universe.atoms.resindices if bonds is None else connected_components(bonds, directed=False)[1]
+    def anchors(self, each: Each | None) -> tuple[np.ndarray, np.ndarray]:
+        """Return an atom of each molecule that makes a copy (two for a pair), and its shift in every copy."""
+        count = 2 if each == "pair" else 1
+        return np.array([atoms[0] for atoms in self.first[:count]]), self.shifts[:, :count]
 
 
 def parts_of(group: AtomGroup, each: Each, name: str) -> tuple[np.ndarray, np.ndarray]:
     """Return the atoms, residues or molecules that a group touches, and its atoms in them, (parts, atoms)."""
     if each not in get_args(Each):
         raise InputError(f"{name}: each must be one of {', '.join(get_args(Each))}, not {each!r}")
-    labels = (
-        group.ix
-        if each == "atom"
-        else group.resindices
-        if each == "residue"
-        else molecules_of(group.universe)[group.ix]
-    )
+    if each in ("molecule", "pair"):
+        labels = molecules_of(group.universe)[group.ix]
+    else:
+        labels = group.resindices if each == "residue" else group.ix
     parts, counts = np.unique(labels, return_counts=True)
     atoms = np.array(group.ix[np.argsort(labels, kind="stable")], np.int64)
     if (odd := counts != counts[0]).any():
@@ -62,8 +55,7 @@ def copies_of(groups: Sequence[AtomGroup], each: Each | None, divided: int, mass
         chosen = _pairs(labels, parts, name)
     elif all(np.array_equal(other, labels[0]) for other in labels):
         chosen = np.tile(np.arange(len(labels[0])), (divided, 1))
-        parts_together = np.concatenate(parts, axis=1)
-        _check_alike(parts_together, masses, name)
+        _check_alike(np.concatenate(parts, axis=1), masses, name)
     else:
         hint = '; each="pair" takes each of one group with each of the other' * (divided == 2)
         raise InputError(f"{name}: for each {each}, every group needs atoms in the same {each}s{hint}")

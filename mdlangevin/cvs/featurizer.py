@@ -1,35 +1,51 @@
-"""The base of every CV."""
+"""What every CV is: the `Featurizer`, and the `LinearCombination` that its operators make.
+
+The two share a module because each needs the other. A new CV needs only `compute`, and `gradient` to have a mass.
+"""
 
 import copy
+import math
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from fractions import Fraction
+from numbers import Real
 from typing import TYPE_CHECKING, Self
 
 import numpy as np
 from MDAnalysis import AtomGroup, Universe
-from MDAnalysis.coordinates.base import ProtoReader
+from scipy.sparse import csr_array
 
 from ..errors import InputError, positive, warn
-from ..runtime.jit import compiled
+from .box_checks import BoxChecks
 from .copies import Copies, Each, copies_of
-from .groups import Atoms, as_group, bond_graph, spanning_tree, universe_of
-from .masses import guessed_among, masses_of
-from .periodic import cells_of
-from .timesteps import box_of, mdtraj_boxes, nm_per_unit
-from .whole import whole_group
+from .groups import (
+    Atoms,
+    as_group,
+    bond_graph,
+    guessed_among,
+    mass_weights,
+    masses_of,
+    molecules_of,
+    note_on_guessed_masses,
+    universe_of,
+)
+from .periodic import PLACEHOLDER, cells_of
+from .timesteps import Block, blocks_of_mdtraj, blocks_of_reader, current_frame, frames_at_once
+from .whole import Groups, Tree, for_kernel, spanning_tree, whole_group
 
 if TYPE_CHECKING:
     import mdtraj
 
-_ATOMS_AT_ONCE = 2**20
 _TERMS_AT_ONCE = 2**16  # atoms or pairs; their positions in double precision stay in the processor's cache
+_MOST_PARTS = 6  # into which the period of a term may be divided, to give that of a sum
 
 
 class Featurizer(ABC):
     """A collective variable: a function of the positions of some atoms and of the box.
 
     Call it on an `mdtraj.Trajectory` or a Universe for its value in every frame, or without an argument for its
-    value in the current frame of its own Universe. `ShootingAnalysis` applies it to files.
+    value in the current frame of its own Universe. `ShootingAnalysis` applies it to files. Sums, differences and
+    multiples of CVs are CVs too: see `LinearCombination`.
 
     Parameters
     ----------
@@ -58,7 +74,7 @@ class Featurizer(ABC):
     exact_mass : bool
         Whether the mass of the CV is the same whichever bonds are constrained.
     notes : list of str
-        What the user should know of the masses.
+        What the user should know of the topology, such as that its masses are guesses.
 
     Examples
     --------
@@ -72,8 +88,8 @@ class Featurizer(ABC):
     """
 
     _of_centres = False  # whether it depends only on the groups' centres of mass
-    _makes_whole = True
-    _weighs = True
+    _makes_whole = True  # whether its groups are made whole across the box
+    _weighs = True  # whether atoms count by their mass
     _divided: int | None = None  # how many of the groups `each` divides, if not all
     is_compiled = False  # whether it runs none of the user's code, so that threads can share it
 
@@ -95,23 +111,28 @@ class Featurizer(ABC):
         masses, bonds = masses_of(self.universe), bond_graph(self.universe)
         self._copies = copies_of(given, each, self._divided or len(given), masses, self.name)
         atoms = self._copies.first
-        self._first_trees = [spanning_tree(group, bonds) for group in atoms] if self._makes_whole else []
-        self._arrange()
+        self.notes: list[str] = []
+        trees = [spanning_tree(group, bonds, self._guides(group)) for group in atoms] if self._makes_whole else []
+        self._groups = Groups(self._copies, trees, self._paths_between(trees, bonds))
+        self.indices, self.required = self._groups.indices, self._groups.required
+        if self.indices[0] < 0 or self.indices[-1] >= self.n_atoms:
+            raise InputError(f"{self.name}: the copies must be alike, but they are bonded in different ways")
+        self._box_checks = BoxChecks(self.name, self._groups, atoms, bonds, self._counted(), self._of_centres)
+
+        self.exact_mass = bonds is not None and all(
+            np.isin(bonds[group].indices, group if self._of_centres else []).all() for group in atoms
+        )
+
         guessed = guessed_among(self.universe, self.required)
         # Where the user has set some of the masses, the others are taken to be right as they were guessed.
         unknown = bool(guessed.all() or (guessed & (masses[self.required] == 0)).any())
         self.masses = None if unknown else masses[self.indices]
-        self._sure_of_masses = not guessed.any()
-        self.exact_mass = bonds is not None and all(
-            np.isin(bonds[group].indices, group if self._of_centres else []).all() for group in atoms
-        )
-        self.notes: list[str] = []
+        self._has_bonds_and_masses = bonds is not None and not guessed.any()
         if unknown:
-            self.notes.append(
-                "the topology holds no masses, so they were guessed from the atom names; the mass of the CV will be "
-                "found from the data instead (a tpr holds the true masses)"
-            )
-        self._weights = [self._weights_of(self.universe.atoms[group], masses[group], unknown) for group in atoms]
+            self.notes.append(note_on_guessed_masses(self.universe))
+        self._weights = [np.full(len(group), 1 / len(group)) for group in atoms]
+        if self._weighs:
+            self._weights = [mass_weights(group, masses, unknown, self.name, self.notes) for group in self.groups_of()]
 
     @property
     def n_copies(self) -> int:
@@ -236,17 +257,44 @@ class Featurizer(ABC):
     def __call__(self, source: "Universe | AtomGroup | mdtraj.Trajectory | None" = None) -> float | np.ndarray:
         for note in self.notes:
             warn(note)
+        if source is not None and hasattr(source, "xyz"):
+            self._check_count(source.n_atoms)
+            return self._of_blocks(blocks_of_mdtraj(source, self.indices))
+        given = self.universe if source is None else source
+        if (reader := getattr(getattr(given, "universe", given), "trajectory", None)) is None:
+            raise InputError(f"{self.name}: needs an mdtraj.Trajectory or a Universe with coordinates, not {given!r}")
+        self._check_count(reader.ts.n_atoms)
         if source is None:
-            value = self._of_current_frame(self._trajectory_of(self.universe))
+            value = self._of_blocks([current_frame(reader, self.indices)])[0]
             return value if self.each else float(value)
-        if hasattr(source, "xyz"):
-            return self._of_mdtraj(source)
-        trajectory = self._trajectory_of(source)
-        current = trajectory.ts.frame
+        # The user's own function may look at the Universe, which must then stand on the same frame.
+        current, size = reader.ts.frame, frames_at_once(len(self.indices)) if self.is_compiled else 1
         try:
-            return np.array([self._of_current_frame(trajectory) for ts in trajectory if ts.has_positions])
+            return self._of_blocks(blocks_of_reader(reader, self.indices, size))
         finally:
-            trajectory[current]
+            reader[current]
+
+    def __add__(self, other: "Featurizer | float") -> "LinearCombination":
+        if isinstance(other, Featurizer):
+            return LinearCombination([self, other], [1, 1])
+        return LinearCombination([self], [1], other) if isinstance(other, Real) else NotImplemented
+
+    def __sub__(self, other: "Featurizer | float") -> "LinearCombination":
+        return self + -other if isinstance(other, Featurizer | Real) else NotImplemented
+
+    def __rsub__(self, other: float) -> "LinearCombination":
+        return (-self).__add__(other)
+
+    def __mul__(self, factor: float) -> "LinearCombination":
+        return LinearCombination([self], [factor]) if isinstance(factor, Real) else NotImplemented
+
+    def __truediv__(self, divisor: float) -> "LinearCombination":
+        return self * (1 / divisor) if isinstance(divisor, Real) else NotImplemented
+
+    def __neg__(self) -> "LinearCombination":
+        return self * -1
+
+    __radd__, __rmul__ = __add__, __mul__
 
     def __getstate__(self) -> dict[str, object]:
         return vars(self) | {"universe": None}  # workers get the arrays, and never parse the topology
@@ -256,24 +304,42 @@ class Featurizer(ABC):
         copies = f", in {self.n_copies} copies" if self.each else ""
         return f"<{type(self).__name__} {self.name!r} of groups of {sizes} atoms{copies}>"
 
-    def _arrange(self) -> None:
-        """Find the atoms of all copies, and their columns in the positions.
+    # What a kind of CV may define
 
-        A group has a *part* for each of its different shifts, which copies may share: an ion is in many pairs.
-        """
-        shifts, parts = zip(*(np.unique(column, return_inverse=True) for column in self._copies.shifts.T), strict=True)
-        members = [atoms + shift[:, None] for atoms, shift in zip(self._copies.first, shifts, strict=True)]
-        nodes = [tree.atoms + shift[:, None] for tree, shift in zip(self._first_trees, shifts, strict=False)]
-        self.required = np.unique(np.concatenate(members, axis=None))
-        self.indices = np.unique(np.concatenate([*members, *nodes], axis=None))
-        if self.indices[0] < 0 or self.indices[-1] >= self.n_atoms:
-            raise InputError(f"{self.name}: the copies must be alike, but they are bonded in different ways")
-        self._parts = np.column_stack(parts)
-        self._columns = [np.searchsorted(self.indices, atoms) for atoms in members]
-        self._trees = [
-            tree._replace(atoms=np.searchsorted(self.indices, atoms))
-            for tree, atoms in zip(self._first_trees, nodes, strict=True)
-        ]
+    def _gradient(self, positions: np.ndarray, boxes: np.ndarray) -> np.ndarray | None:
+        """Return the gradient of a CV without copies."""
+        return None
+
+    def _guides(self, group: np.ndarray) -> list[int]:
+        """Return other atoms that show how the parts of a group belong together."""
+        return []
+
+    def _paths_between(self, trees: list[Tree], bonds: csr_array | None) -> dict[int, Tree]:
+        """Return the bonds that lead from a group to the next, by the number of the former."""
+        return {}
+
+    def _reads_universe(self) -> bool:
+        """Tell whether it looks at its Universe's current frame, which exists in this process only."""
+        return False
+
+    def _counted(self) -> np.ndarray:
+        """Return the axes along which the positions count."""
+        return np.ones(3, bool)
+
+    def _terms(self) -> int:
+        """Return the number of atoms or pairs that one frame's value takes."""
+        return max(len(self.indices), self.n_copies)
+
+    # For the projection and the mass
+
+    def _notes_on(self, values: np.ndarray, positions: np.ndarray, boxes: np.ndarray) -> list[str]:
+        """Return what the user should know of a block of frames: why its box misleads, or else the `cautions`."""
+        if not (self.pbc and (size := max(map(abs, boxes[0].ravel().tolist())))):
+            return self.cautions(values, boxes)
+        if size < PLACEHOLDER:
+            note = "the box of 1 Å is the placeholder of a PDB file without a cell, so the run is taken as not periodic"
+            return [note, *self.cautions(values, 0 * boxes)]
+        return (self._box_checks.notes(positions, boxes) if self.is_compiled else []) or self.cautions(values, boxes)
 
     def _first_copy(self) -> Self:
         """Return the first copy as a CV of its own."""
@@ -282,21 +348,10 @@ class Featurizer(ABC):
         first = copy.copy(self)
         first.universe, first.each = self.universe, None
         first._copies = Copies(self._copies.first, self._copies.shifts[:1])
-        first._arrange()
+        first._groups = self._groups.of_copies(first._copies)
+        first.indices, first.required = first._groups.indices, first._groups.required
         first.masses = None if self.masses is None else self.masses[np.searchsorted(self.indices, first.indices)]
         return first
-
-    def _gradient(self, positions: np.ndarray, boxes: np.ndarray) -> np.ndarray | None:
-        """Return the gradient of a CV without copies."""
-        return None
-
-    def _shaped(self, values: np.ndarray) -> np.ndarray:
-        """Return values (frames, copies) as `compute` does."""
-        return values if self.each else values[:, 0]
-
-    def _terms(self) -> int:
-        """Return the number of atoms or pairs that one frame's value takes."""
-        return max(len(self.indices), self.n_copies)
 
     def _moved(self) -> list[tuple[np.ndarray, bool]]:
         """Return the sets of atoms that a force along the CV acts on, and whether each accelerates as one body."""
@@ -305,7 +360,18 @@ class Featurizer(ABC):
         groups = zip(self._copies.first, self._weights, strict=True)
         return [(atoms[weights > 0], True) for atoms, weights in groups]
 
+    # For the kinds of CV to use
+
+    def _checked(self, positions: np.ndarray) -> np.ndarray:
+        """Return the argument of `compute` as the kernels take it, or refuse its shape."""
+        if np.ndim(positions) != 3 or np.shape(positions)[1:] != (len(self.indices), 3):
+            raise InputError(
+                f"{self.name}: positions must be (frames, {len(self.indices)}, 3), not {np.shape(positions)}"
+            )
+        return for_kernel(positions)
+
     def _cells(self, positions: np.ndarray, boxes: np.ndarray) -> np.ndarray:
+        """Return the boxes as the kernels take them (see `periodic`), or refuse their shape."""
         if np.shape(boxes) != (len(positions), 3, 3):
             raise InputError(f"{self.name}: boxes must be ({len(positions)}, 3, 3), not {np.shape(boxes)}")
         return cells_of(np.array(boxes, np.float64, order="C") * self.pbc)
@@ -317,72 +383,190 @@ class Featurizer(ABC):
 
         The positions must be `_checked`.
         """
-        return whole_group(positions, cells, self._trees[group], self._weights[group], keep_atoms)
+        return whole_group(positions, cells, self._groups.trees[group], self._weights[group], keep_atoms)
 
-    def _checked(self, positions: np.ndarray) -> np.ndarray:
-        if np.ndim(positions) != 3 or np.shape(positions)[1:] != (len(self.indices), 3):
-            raise InputError(
-                f"{self.name}: positions must be (frames, {len(self.indices)}, 3), not {np.shape(positions)}"
-            )
-        return _for_kernel(positions)
-
-    def _spread(self, frames: int, by_group: Sequence[np.ndarray]) -> np.ndarray:
-        """Sum gradients by the atoms of each group into one by `indices`."""
-        gradient = np.zeros((frames, len(self.indices), 3))
-        for columns, part in zip(self._columns, by_group, strict=True):
-            _add_at(gradient, columns[0], _for_kernel(part))
-        return gradient
-
-    def _weights_of(self, group: AtomGroup, masses: np.ndarray, guessed: bool) -> np.ndarray:
-        """Return the share of each atom in the centre. A true zero is a virtual site; a guessed zero is unknown."""
-        if self._weighs and (masses.all() or (masses.any() and not guessed)):
-            return np.asarray(masses, np.float64) / masses.sum(dtype=np.float64)
-        if len(masses) > 1 and self._weighs:
-            names = sorted(set(getattr(group[masses == 0], "names", ["unnamed"])))
-            self.notes.append(
-                f"{self.name}: no mass is known for the atoms {', '.join(names[:5])}, so all atoms of their group "
-                "weigh the same; give a topology with masses"
-            )
-        return np.full(len(masses), 1 / len(masses))
-
-    def _trajectory_of(self, source: Universe | AtomGroup) -> ProtoReader:
-        trajectory = getattr(getattr(source, "universe", source), "trajectory", None)
-        if trajectory is None:
-            raise InputError(f"{self.name}: needs an mdtraj.Trajectory or a Universe with coordinates, not {source!r}")
-        return trajectory
+    def _shaped(self, values: np.ndarray) -> np.ndarray:
+        """Return values (frames, copies) as `compute` does."""
+        return values if self.each else values[:, 0]
 
     def _check_count(self, count: int) -> None:
         if count != self.n_atoms:
             raise InputError(f"{self.name}: the frames have {count} atoms and the topology {self.n_atoms}")
 
-    def _of_current_frame(self, reader: ProtoReader) -> np.ndarray:
-        ts, unit = reader.ts, nm_per_unit(reader)
-        self._check_count(ts.n_atoms)
-        positions = ts.positions[self.indices] * np.float32(unit)
-        return self.compute(positions[None], box_of(ts, unit)[None])[0]
-
-    def _of_mdtraj(self, trajectory: "mdtraj.Trajectory") -> np.ndarray:
-        self._check_count(trajectory.n_atoms)
-        boxes = mdtraj_boxes(trajectory)
-        size = frames_at_once(len(self.indices))
-        blocks = [slice(start, start + size) for start in range(0, max(1, len(boxes)), size)]
-        return np.concatenate([self.compute(trajectory.xyz[block, self.indices], boxes[block]) for block in blocks])
+    def _of_blocks(self, blocks: Iterable[Block]) -> np.ndarray:
+        values, notes = [], []
+        for positions, boxes in blocks:
+            values.append(self.compute(positions, boxes))
+            notes += self._notes_on(values[-1], positions, boxes) if len(boxes) else []
+        for note in dict.fromkeys(notes):
+            warn(note)
+        return np.concatenate(values) if values else np.empty(0)
 
 
-def _for_kernel(array: np.ndarray) -> np.ndarray:
-    """Return an array of the one type that kernels take, so that each compiles once."""
-    array = np.asarray(array, np.float64, order="C")
-    return array if array.flags.carray else array.copy()
+class LinearCombination(Featurizer):
+    """A sum of CVs, each times a number, as ``first - second`` or ``0.5 * (first + second)`` make it.
+
+    Each CV takes its own images across the box. The mass follows from the gradient of the sum, so it allows for atoms
+    that the CVs share.
+
+    Parameters
+    ----------
+    cvs : sequence of Featurizer
+        Of one Universe. With `each`, all must have their copies in the same molecules or pairs. Either none is
+        periodic, or all are; the period is then the greatest common divisor of the terms' periods.
+    coefficients : sequence of float
+    constant : float
+        Is added to the sum.
+    name : str, optional
+        By default the formula.
+    unit : str, optional
+        By default that of the CVs, or none if theirs differ.
+
+    Returns
+    -------
+    float or ndarray
+        When called, the sum in `unit`; see `Featurizer`.
+
+    Examples
+    --------
+    >>> import numpy as np, mdlangevin as ml
+    >>> atoms = ml.load_universe("data/butane/butane.tpr").atoms
+    >>> transfer = ml.Distance(atoms[:2], name="r1") - ml.Distance(atoms[1:3], name="r2")
+    >>> line = np.array([[[2.95, 0, 0], [0.05, 0, 0], [0.2, 0, 0]]])
+    >>> transfer.name, transfer.compute(line, 3 * np.eye(3)[None])
+    ('r1 - r2', array([-0.05]))
+    """
+
+    def __init__(
+        self,
+        cvs: Sequence[Featurizer],
+        coefficients: Sequence[float],
+        constant: float = 0.0,
+        *,
+        name: str | None = None,
+        unit: str | None = None,
+    ) -> None:
+        self.cvs, self.coefficients, self.constant = _expanded(cvs, coefficients, constant)
+        units = {cv.unit for cv in cvs}
+        self.name = _formula(self.cvs, self.coefficients, self.constant) if name is None else str(name)
+        self.unit = str(unit) if unit is not None else units.pop() if len(units) == 1 else ""
+        cvs = self.cvs
+        self.universe, self.n_atoms, self.each = universe_of(cvs), cvs[0].n_atoms, cvs[0].each
+        check_same_copies(cvs)
+        self.period = _common_period(cvs, self.coefficients, self.name)
+        self.pbc, self.is_compiled = any(cv.pbc for cv in cvs), all(cv.is_compiled for cv in cvs)
+        self.notes = list(dict.fromkeys(note for cv in cvs for note in cv.notes))
+        groups = [atoms for cv in cvs for atoms in cv._copies.first]
+        self._copies = Copies(groups, np.hstack([cv._copies.shifts for cv in cvs]))
+        self.required = np.unique(np.concatenate([cv.required for cv in cvs]))
+        self.indices, first = np.unique(np.concatenate([cv.indices for cv in cvs]), return_index=True)
+        self._columns = [np.searchsorted(self.indices, cv.indices) for cv in cvs]
+        masses = [cv.masses for cv in cvs if cv.masses is not None]
+        self.masses = np.concatenate(masses)[first] if len(masses) == len(cvs) else None
+        self.exact_mass = all(cv.exact_mass for cv in cvs)
+        self._has_bonds_and_masses = all(cv._has_bonds_and_masses for cv in cvs)
+
+    def compute(self, positions: np.ndarray, boxes: np.ndarray) -> np.ndarray:
+        terms = [np.asarray(cv.compute(own, boxes)) for cv, own in self._shares(positions)]
+        total = np.tensordot(self.coefficients, terms, 1)
+        if self.period and len(terms) > 1:
+            total -= self.period * np.rint(total / self.period)
+        return total + self.constant
+
+    def gradient_cost(self) -> float:
+        return max(cv.gradient_cost() for cv in self.cvs)
+
+    def _gradient(self, positions: np.ndarray, boxes: np.ndarray) -> np.ndarray | None:
+        total = np.zeros(np.shape(positions))
+        for (cv, own), columns, factor in zip(self._shares(positions), self._columns, self.coefficients, strict=True):
+            if (gradient := cv.gradient(own, boxes)) is None:
+                return None
+            total[:, columns] += factor * gradient
+        return total
+
+    def _shares(self, positions: np.ndarray) -> list[tuple[Featurizer, np.ndarray]]:
+        """Return each CV with the positions of its atoms."""
+        positions = self._checked(positions)
+        return [(cv, positions.take(columns, axis=1)) for cv, columns in zip(self.cvs, self._columns, strict=True)]
+
+    def _notes_on(self, values: np.ndarray, positions: np.ndarray, boxes: np.ndarray) -> list[str]:
+        terms = self._shares(positions)
+        notes = (note for cv, own in terms for note in cv._notes_on(cv.compute(own, boxes), own, boxes))
+        return [f"in {self.name}, of one term and its own values: {note}" for note in dict.fromkeys(notes)]
+
+    def _first_copy(self) -> Self:
+        if not self.each:
+            return self
+        firsts = [cv._first_copy() for cv in self.cvs]
+        return type(self)(firsts, self.coefficients, self.constant, name=self.name, unit=self.unit)
+
+    def _terms(self) -> int:
+        return sum(cv._terms() for cv in self.cvs)
+
+    def _moved(self) -> list[tuple[np.ndarray, bool]]:
+        return [moved for cv in self.cvs for moved in cv._moved()]
+
+    def _reads_universe(self) -> bool:
+        return any(cv._reads_universe() for cv in self.cvs)
 
 
-@compiled
-def _add_at(total: np.ndarray, columns: np.ndarray, part: np.ndarray) -> None:
-    for frame in range(len(total)):
-        for atom in range(len(columns)):
-            for axis in range(3):
-                total[frame, columns[atom], axis] += part[frame, atom, axis]
+def _expanded(
+    cvs: Sequence[Featurizer], coefficients: Sequence[float], constant: float
+) -> tuple[list[Featurizer], list[float], float]:
+    """Return a sum without sums among its terms, in which each CV stands once and none has the coefficient zero."""
+    if len(cvs) != len(coefficients) or not all(isinstance(cv, Featurizer) for cv in cvs):
+        raise InputError(f"a combination takes CVs and a coefficient for each, not {cvs!r} and {coefficients!r}")
+    if odd := [one for one in (*coefficients, constant) if not (isinstance(one, Real) and math.isfinite(one))]:
+        raise InputError(f"the coefficients and the constant of a combination must be finite numbers, not {odd[0]!r}")
+    found: dict[int, tuple[Featurizer, float]] = {}
+    for cv, factor in zip(cvs, coefficients, strict=True):
+        terms, shares, own = (
+            (cv.cvs, cv.coefficients, cv.constant) if isinstance(cv, LinearCombination) else ([cv], [1.0], 0.0)
+        )
+        constant += factor * own
+        for term, share in zip(terms, shares, strict=True):
+            found[id(term)] = term, found.get(id(term), (term, 0.0))[1] + float(factor) * share
+    if not (kept := [pair for pair in found.values() if pair[1]]):
+        raise InputError("this combination of CVs is a constant: its coefficients are zero, or cancel")
+    return [cv for cv, _ in kept], [factor for _, factor in kept], float(constant)
 
 
-def frames_at_once(atoms: int) -> int:
-    """Return how many frames of this many atoms make a block."""
-    return min(4096, max(1, _ATOMS_AT_ONCE // atoms))
+def _formula(cvs: Sequence[Featurizer], coefficients: Sequence[float], constant: float) -> str:
+    names = [cv.name for cv in cvs]
+    words = [f"{name} {number}" if names.count(name) > 1 else name for number, name in enumerate(names, 1)]
+    terms = [
+        (factor, f"{abs(factor):g} " * (abs(factor) != 1) + word)
+        for factor, word in zip(coefficients, words, strict=True)
+    ]
+    terms += [(constant, f"{abs(constant):g}")] * bool(constant)
+    return "-" * (coefficients[0] < 0) + "".join(f" {'-' if factor < 0 else '+'} {text}" for factor, text in terms)[3:]
+
+
+def _common_period(cvs: Sequence[Featurizer], coefficients: Sequence[float], name: str) -> float | None:
+    """Return the largest length of which every jump of the sum, where a term wraps, is a multiple."""
+    jumps = [abs(factor) * cv.period for cv, factor in zip(cvs, coefficients, strict=True) if cv.period]
+    if not jumps:
+        return None
+    ratios = np.divide(jumps, min(jumps))
+    parts = math.lcm(*(Fraction(ratio).limit_denominator(_MOST_PARTS).denominator for ratio in ratios.tolist()))
+    if len(jumps) < len(cvs) or not np.allclose(ratios * parts, np.rint(ratios * parts), 0, 1e-9):
+        raise InputError(
+            f"{name}: it would jump where a periodic CV wraps. Combine periodic CVs only with each other, and with "
+            "coefficients in the ratio of small whole numbers"
+        )
+    return min(jumps) / parts
+
+
+def check_same_copies(cvs: Sequence[Featurizer]) -> None:
+    """Refuse CVs whose copies do not belong together one by one."""
+    if len(cvs) == 1 or not any(cv.each for cv in cvs):
+        return
+    molecules = molecules_of(cvs[0].universe)
+    anchors, moves = cvs[0]._copies.anchors(cvs[0].each)
+    for cv in cvs[1:]:
+        other_anchors, other_moves = cv._copies.anchors(cv.each)
+        if not (np.array_equal(moves, other_moves) and np.array_equal(molecules[anchors], molecules[other_anchors])):
+            raise InputError(
+                f"the CVs {cvs[0].name!r} and {cv.name!r} must have their copies in the same molecules or pairs, but "
+                f"they have {cvs[0].n_copies} and {cv.n_copies} in different ones"
+            )

@@ -8,6 +8,8 @@ import numpy as np
 
 from ..runtime.jit import compiled, inlined
 
+PLACEHOLDER = 0.1001  # nm: a PDB file without a cell states a cube of 1 Å, and programs pass that on to their frames
+
 
 @inlined
 def _shorten(cell: np.ndarray, row: int) -> bool:
@@ -54,11 +56,16 @@ def _invert(cell: np.ndarray) -> float:
 
 @compiled
 def cells_of(boxes: np.ndarray) -> np.ndarray:
-    """Return the cells of boxes (frames, 3, 3), whose rows are the box vectors. A box without volume is no box."""
+    """Return the cells of boxes (frames, 3, 3), whose rows are the box vectors.
+
+    A box without volume is no box, and nor is the `PLACEHOLDER`.
+    """
     cells = np.zeros((len(boxes), 7, 3))
     for frame in range(len(boxes)):
-        cell = cells[frame]
-        for row in range(3):
+        cell, largest = cells[frame], 0.0
+        for entry in range(9):
+            largest = max(largest, abs(boxes[frame, entry // 3, entry % 3]))
+        for row in range(3 if largest > PLACEHOLDER else 0):
             for axis in range(3):
                 cell[row, axis] = boxes[frame, row, axis]
                 cell[6, 1] += abs(cell[row, axis]) * (row != axis)  # not zero in a skewed box

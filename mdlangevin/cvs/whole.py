@@ -1,17 +1,21 @@
-"""Making a group of atoms whole across the periodic boundaries, frame by frame.
+"""Making the groups of a CV whole across the periodic boundaries, frame by frame.
 
 Each atom is put at the image nearest to its parent in a tree. The tree follows the bonds where there are any, and
 the order of the atoms elsewhere. A link that is no bond counts only while it is short; the pieces that this leaves
 are joined where they come closest.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from ..runtime.jit import compiled, inlined
+from .copies import Copies
 from .periodic import nearest_image
 
+_LONGEST_LINK = 3  # bonds between an atom and its parent: surely less than half a box
 _CONTACT = 0.6  # nm: two atoms this close belong together, and not to neighbouring images
 _JOINTS = 128  # of a larger group, about this many atoms are searched for the closest approach
 
@@ -35,6 +39,126 @@ class Tree(NamedTuple):
     parents: np.ndarray
     bonded: np.ndarray
     members: np.ndarray
+
+
+class Groups:
+    """The groups of a CV in all its copies: where their atoms stand in the array of positions, and their trees.
+
+    A group has one *part* for each different set of atoms that it has in the copies. Copies may share a part, as the
+    pairs of one ion do.
+
+    Parameters
+    ----------
+    copies : Copies
+    trees : list of Tree
+        Of each group in the first copy, with atoms numbered as in the topology. Empty if they are not made whole.
+    paths : dict of int to Tree
+        Likewise, the bonds that lead from a group to the next, by the number of the former.
+
+    Attributes
+    ----------
+    indices, required : ndarray
+        As in `Featurizer`.
+    columns : list of ndarray, each (parts, atoms)
+        The places of each group's atoms in `indices`.
+    parts : ndarray, (copies, groups)
+        The part of each group in each copy.
+    trees, paths
+        For all parts, with atoms numbered by their place in `indices`.
+    """
+
+    def __init__(self, copies: Copies, trees: list[Tree], paths: dict[int, Tree]) -> None:
+        self._of_first = trees, paths
+        shifts, parts = zip(*(np.unique(column, return_inverse=True) for column in copies.shifts.T), strict=True)
+        own = [atoms + shift[:, None] for atoms, shift in zip(copies.first, shifts, strict=True)]
+        in_trees = [tree.atoms + shifts[group][:, None] for group, tree in enumerate(trees)]
+        in_paths = {group: path.atoms + shifts[group][:, None] for group, path in paths.items()}
+        self.required = np.unique(np.concatenate(own, axis=None))
+        self.indices = np.unique(np.concatenate([*own, *in_trees, *in_paths.values()], axis=None))
+        self.parts = np.column_stack(parts)
+        place = self.indices.searchsorted
+        self.columns = [place(atoms) for atoms in own]
+        self.trees = [tree._replace(atoms=place(atoms)) for tree, atoms in zip(trees, in_trees, strict=True)]
+        self.paths = {group: path._replace(atoms=place(in_paths[group])) for group, path in paths.items()}
+
+    def of_copies(self, copies: Copies) -> "Groups":
+        """Return the same groups in another choice of copies, which has the same first."""
+        return Groups(copies, *self._of_first)
+
+    def summed(self, by_group: Sequence[np.ndarray]) -> np.ndarray:
+        """Sum gradients (frames, atoms, 3) by the atoms of each group into one by `indices`. There is one copy."""
+        gradient = np.zeros((len(by_group[0]), len(self.indices), 3))
+        for columns, part in zip(self.columns, by_group, strict=True):
+            _add_at(gradient, columns[0], for_kernel(part))
+        return gradient
+
+
+def spanning_tree(
+    atoms: np.ndarray, bonds: csr_array | None, guides: Sequence[int] = (), longest: int = _LONGEST_LINK
+) -> Tree:
+    """Return the tree along which to make a group whole, with atoms numbered as in the topology.
+
+    It also holds the `guides`, and a link spans at most `longest` bonds. It starts at an atom of the group.
+    """
+    members = {*atoms.tolist(), *guides}
+    place: dict[int, int] = {}
+    parents, bonded = [], []
+    unreached = set(members)
+    previous = 0
+    for root in [int(atoms.min()), *sorted(members)]:
+        if root in unreached:
+            for atom, parent in _links(root, members, unreached, bonds, longest):
+                parents.append(previous if parent is None else place[parent])
+                bonded.append(parent is not None)
+                place[atom] = len(place)
+        previous = place[root]
+    places = [place[atom] for atom in atoms.tolist()]
+    return Tree(
+        np.array([list(place)], np.int64), np.array(parents, np.int64), np.array(bonded), np.array(places, np.int64)
+    )
+
+
+def _links(
+    root: int, members: set[int], unreached: set[int], bonds: csr_array | None, longest: int
+) -> list[tuple[int, int | None]]:
+    """Return atom and parent for the members in the molecule of `root`, and for guides where they lie far apart."""
+    unreached.remove(root)
+    order, above = [root], {root: root}
+    for atom in order:  # breadth first, until every member is found
+        if bonds is None or not unreached:
+            break
+        for neighbour in bonds.indices[bonds.indptr[atom] : bonds.indptr[atom + 1]].tolist():
+            if neighbour not in above:
+                above[neighbour] = atom
+                order.append(neighbour)
+                unreached.discard(neighbour)
+    on_the_way = set()
+    for atom in reversed(order):
+        if atom in members or atom in on_the_way:
+            on_the_way |= {atom, above[atom]}
+    links: list[tuple[int, int | None]] = [(root, None)]
+    anchor = {root: (root, 0)}  # the nearest atom above that is in the tree, and the bonds to it
+    for atom in (atom for atom in order[1:] if atom in on_the_way):
+        parent, hops = anchor[above[atom]]
+        anchor[atom] = parent, hops + 1
+        if atom in members or hops + 1 == longest:
+            links.append((atom, parent))
+            anchor[atom] = atom, 0
+    return links
+
+
+def for_kernel(array: np.ndarray) -> np.ndarray:
+    """Return an array of the one type that kernels take, so that each compiles once."""
+    array = np.asarray(array, np.float64, order="C")
+    return array if array.flags.carray else array.copy()
+
+
+@compiled
+def _add_at(total: np.ndarray, columns: np.ndarray, part: np.ndarray) -> None:
+    for frame in range(len(total)):
+        for atom in range(len(columns)):
+            for axis in range(3):
+                total[frame, columns[atom], axis] += part[frame, atom, axis]
 
 
 @inlined

@@ -9,6 +9,7 @@ GOOD, DOUBTFUL, BAD = get_args(Verdict)
 Word = Literal["good", "unconfirmed", "doubtful", "bad"]
 UNCONFIRMED, NOT_CHECKED = "unconfirmed", "not checked"
 Subject = Literal["runs", "profile", "time", "model", "dynamics"]
+RunKind = Literal["basin runs", "slope shots", "top shots", "flux shots", "windows"]
 BY_CHANCE = "good, by chance"
 """The grade of an effect that is over its limit, but no larger than chance allows. A finding shows it as good."""
 LEVELS = (GOOD, BY_CHANCE, NOT_CHECKED, UNCONFIRMED, DOUBTFUL, BAD)
@@ -23,6 +24,7 @@ class Finding:
     The level is "good", "unconfirmed", "doubtful" or "bad", or "not checked" if the check could not run or could not
     have failed. The subject tells what it bears on: the "runs", and so everything; the "profile" or the "time", however
     they were got; the "model", and so whatever is not measured; or its "dynamics", and so a time that is not measured.
+    If the remedy is to add runs, `asks` is their kind.
 
     Examples
     --------
@@ -35,6 +37,7 @@ class Finding:
     text: str
     remedy: str = ""
     subject: Subject = "model"
+    asks: RunKind | None = None
 
     def __post_init__(self) -> None:
         if self.level == BY_CHANCE:

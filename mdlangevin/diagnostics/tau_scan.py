@@ -1,6 +1,5 @@
 """Fits across tau. Numbers that hold still as tau changes can be believed."""
 
-import math
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -10,11 +9,12 @@ from typing import TYPE_CHECKING, Unpack
 import numpy as np
 
 from ..dynamics import Estimate, Position
+from ..dynamics.uncertainty import UNKNOWN, positive_text
 from ..ensemble import Ensemble
 from ..errors import InputError, MdlangevinWarning
 from ..inference import fit
 from ..inference.fitting import FitOptions
-from ..inference.observations.spacing import coarse_strides, fine_stride
+from ..inference.lag_time import coarse_strides, fine_stride
 from ..inference.options import METHODS, Method
 from ..kinetics.regions import Place, centre_of, format_position
 from ..model import Model
@@ -23,14 +23,12 @@ from ..runtime.progress import Progress, stage, step
 from ..runtime.workers import distributed_map
 from ..sampling.checks import check_motion
 from ..sampling.runs import showing_dynamics, unwrapped_runs
-from .checks.window import Window
+from .checks.assumptions import TauWindow
+from .diagnosis import diagnose
 from .findings import Verdict, Word
-from .verdict import diagnose
 
 if TYPE_CHECKING:
     from distributed import Client
-
-_UNKNOWN = Estimate(math.nan, math.inf)
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,9 +38,9 @@ class ScanRow:
     tau: float
     method: Method
     model: Model | None
-    barrier: Estimate = _UNKNOWN
-    friction: Estimate = _UNKNOWN
-    time: Estimate = _UNKNOWN
+    barrier: Estimate = UNKNOWN
+    friction: Estimate = UNKNOWN
+    time: Estimate = UNKNOWN
     verdict: Verdict = "bad"
     note: str = ""
     overall: Word = "bad"  # the verdict, with "unconfirmed" told from "doubtful"
@@ -63,7 +61,7 @@ class Scan:
     start: Place
     top: Position | None
     end: Place | None
-    window: Window
+    window: TauWindow
 
     def table(self) -> list[list[str]]:
         """Return the header and a line for each fit, as text.
@@ -81,7 +79,8 @@ class Scan:
         """
         lines = [["method", "tau (ps)", "hidden", "barrier (kT)", "friction (1/ps)", "time (ps)", "verdict"]]
         for row in self.rows:
-            numbers = (str(Estimate(found.value, found.error)) for found in (row.barrier, row.friction, row.time))
+            barrier, *positive = (Estimate(found.value, found.error) for found in (row.barrier, row.friction, row.time))
+            numbers = str(barrier), *map(positive_text, positive)
             lines.append(
                 [row.method, f"{row.tau:g}", str(row.model.memory) if row.model else "", *numbers, row.overall]
             )
@@ -179,7 +178,7 @@ def scan(
     kinds = kinds or (["marginal", "corrected"] if ensemble.n_cvs == 1 else ["marginal"])
     default = best.transitions()[0] if best.states else (best.reference, None)
     start, end = default[0] if start is None else start, default[1] if end is None else end
-    top, window = best.states.top if best.states else None, Window.of(moving)
+    top, window = best.states.top if best.states else None, TauWindow.of(moving)
     work = partial(_row, ensemble, best, window, (start, top, end), options)
     jobs = [(tau, method) for method in kinds for tau in spacings]
     rows = []
@@ -194,7 +193,7 @@ def scan(
 def _row(
     ensemble: Ensemble,
     best: Model,
-    window: Window,
+    window: TauWindow,
     places: tuple[Place, Position | None, Place | None],
     options: FitOptions,
     job: tuple[float, Method],
@@ -207,13 +206,13 @@ def _row(
             diagnosis = diagnose(model, ensemble, kernel=window.kernel, best=best)
         except InputError as error:
             return ScanRow(tau, method, None, note=str(error))
-        time, where = _UNKNOWN, centre_of(start)
+        time, where = UNKNOWN, centre_of(start)
         try:
-            time = _UNKNOWN if end is None else model.mfpt(start, end, precision=0.03)
+            time = UNKNOWN if end is None else model.mfpt(start, end, precision=0.03)
         except InputError as error:
             note = str(error)
         point = np.reshape(where, (1, -1))
         friction = model.posterior.estimate(lambda dynamics: dynamics.friction(point)[0].trace() / model.n_cvs, "1/ps")
-        friction = _UNKNOWN if model.overdamped else friction
-        barrier = _UNKNOWN if top is None else model.free_energy_difference(where, top)
+        friction = UNKNOWN if model.overdamped else friction
+        barrier = UNKNOWN if top is None else model.free_energy_difference(where, top)
     return ScanRow(tau, method, model, barrier, friction, time, diagnosis.verdict, note, diagnosis.overall)

@@ -1,6 +1,6 @@
 """The equations of motion: their profiles, their parameters and their simulation. Arrays in, arrays out.
 
-Each CV is mapped onto the unit interval, and a mass that depends on position is then removed by mass weighting.
+Each CV is mapped onto the unit interval, as u, and a mass that depends on position is then removed by mass weighting.
 In that coordinate y, with w the velocity in thermal units, s the hidden variables and z = (w, s)::
 
     dy = L w dt

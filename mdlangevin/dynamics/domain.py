@@ -76,6 +76,11 @@ class Domain:
         """Number of CVs."""
         return len(self.periodic)
 
+    @property
+    def periods(self) -> tuple[float | None, ...]:
+        """The period of each CV, or None."""
+        return tuple(float(side) if closed else None for side, closed in zip(self.width, self.periodic, strict=True))
+
     def scaled(self, factors: np.ndarray) -> "Domain":
         """Return the same box for CVs that are multiplied by these factors."""
         return replace(self, lower=self.lower * factors, width=self.width * factors)

@@ -77,11 +77,9 @@ class Dynamics:
     @cached_property
     def mass_weighting(self) -> MassWeighting | None:
         """The map to the mass-weighted coordinate, if the mass depends on position."""
-        return (
-            weighting_of(self.layout.bases["mass_weighting"], self.block("mass_weighting").tobytes())
-            if self.layout.warp_cells
-            else None
-        )
+        if not self.layout.warp_cells:
+            return None
+        return weighting_of(self.layout.bases["mass_weighting"], self.block("mass_weighting").tobytes())
 
     def to_points(self, positions: np.ndarray) -> np.ndarray:
         """Map positions to y."""
@@ -98,11 +96,9 @@ class Dynamics:
 
     def jacobian(self, positions: np.ndarray) -> np.ndarray:
         """Return dy/du, (n,)."""
-        return (
-            self.mass_weighting(self.domain.to_unit(positions)[:, 0], 1)
-            if self.mass_weighting
-            else np.ones(len(positions))
-        )
+        if not self.mass_weighting:
+            return np.ones(len(positions))
+        return self.mass_weighting(self.domain.to_unit(positions)[:, 0], 1)
 
     def shapes(self, points: np.ndarray) -> np.ndarray:
         """Return what position adds to the log strength of the friction and of each mode, (n, 1 + modes)."""

@@ -42,9 +42,7 @@ def overdamped_limit(dynamics: Dynamics) -> Dynamics:
     """Return the dynamics marked as overdamped, with the heaviest mass that is still negligible."""
     points = dynamics.to_points(dynamics.domain.typical(100))
     friction = np.linalg.eigvalsh(dynamics.response(points))[:, 0]
-    flat = (
-        100 * np.linalg.norm(dynamics.thermal_velocity, 2) ** 2
-    )  # as if the profile had features a tenth of the box wide
+    flat = 100 * np.linalg.norm(dynamics.thermal_velocity, 2) ** 2  # as if F had features a tenth of the box wide
     rates = np.maximum(dynamics.squared_frequency(points), flat) / friction
     limit = _lighter(dynamics, _SEPARATION * np.quantile(rates / friction, 0.9))
     return replace(limit, layout=replace(limit.layout, overdamped=True))
@@ -59,7 +57,6 @@ def without_inertia_at(dynamics: Dynamics, spacing: float) -> Dynamics:
 
 def _lighter(dynamics: Dynamics, factor: float) -> Dynamics:
     """Divide the mass by a factor, and keep the diffusion coefficient."""
-    velocity = dynamics.block("thermal_velocity") + 0.5 * math.log(factor) * (
-        np.arange(2 * dynamics.layout.cvs - 1) < dynamics.layout.cvs
-    )
+    velocity = dynamics.block("thermal_velocity").copy()
+    velocity[: dynamics.layout.cvs] += 0.5 * math.log(factor)
     return dynamics.with_friction_scaled(factor).with_blocks(thermal_velocity=velocity)

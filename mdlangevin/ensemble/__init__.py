@@ -1,8 +1,19 @@
 """Runs of the CVs with their spacing, bias, mass and origin: the one type that every stage shares."""
 
-from .bias import Bias, HarmonicBias, RecordedBias
+from .bias import Bias, GivenBias, HarmonicBias, RecordedBias
+from .bias_columns import BiasMark
 from .ensemble import Ensemble, checked_basins
-from .given_bias import GivenBias
+from .symmetry import Symmetry
 from .topology_mass import TopologyMass
 
-__all__ = ["Bias", "Ensemble", "GivenBias", "HarmonicBias", "RecordedBias", "TopologyMass", "checked_basins"]
+__all__ = [
+    "Bias",
+    "BiasMark",
+    "Ensemble",
+    "GivenBias",
+    "HarmonicBias",
+    "RecordedBias",
+    "Symmetry",
+    "TopologyMass",
+    "checked_basins",
+]

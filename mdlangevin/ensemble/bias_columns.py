@@ -1,4 +1,4 @@
-"""The columns in which programs record a bias: which kind each is, and on which CV it acts. Only names are read."""
+"""The columns in which programs record a bias, known by their names, and the mark of a bias that has no force."""
 
 import re
 from collections.abc import Sequence
@@ -14,6 +14,27 @@ class BiasColumn(NamedTuple):
     kind: Kind
     cv: str = ""
     action: str = ""
+
+
+class BiasMark(NamedTuple):
+    """What is known of an entry of `Ensemble.bias_columns`.
+
+    Attributes
+    ----------
+    name : str
+        The entry: a column, or a bias that the run's input holds.
+    remedy : str
+        What to print or to give, so that the bias can be taken out.
+    umbrella : bool or None
+        Whether it is a static umbrella on the CVs; None if only its name tells.
+    ignored : bool
+        The user said to read the runs without it.
+    """
+
+    name: str
+    remedy: str = ""
+    umbrella: bool | None = None
+    ignored: bool = False
 
 
 _BIAS = r"(?:bias(?:ing)?|restraints?|umbrella|harmonic|walls?|metad?|smd|spring|pull|abf|colvars|plumed)"
@@ -66,10 +87,17 @@ def find_bias_columns(names: Sequence[str]) -> dict[int, BiasColumn]:
     return found
 
 
-def beyond_umbrellas(names: Sequence[str], cvs: int) -> list[str]:
-    """Return the bias columns that, to judge by their names, a static umbrella on each CV cannot have written."""
+def beyond_umbrellas(names: Sequence[str], marks: Sequence[BiasMark], cvs: int) -> list[str]:
+    """Return the signs of a bias that a static umbrella on each CV cannot have left, by their marks or else names."""
+    known = {mark.name: mark.umbrella for mark in marks if mark.umbrella is not None}
     columns = [column for column in find_bias_columns(["step", *names]).values() if column.kind != "work"]
-    umbrellas = [column for column in columns if not _NO_UMBRELLA.search(column.name)]
+    umbrellas = [column for column in columns if known.get(column.name, not _NO_UMBRELLA.search(column.name))]
     if len({column.action or column.name for column in umbrellas if column.kind == "energy"}) > cvs:
         return list(names)
-    return [name for name in names if name not in {column.name for column in umbrellas}]
+    return [name for name in names if not known.get(name, name in {column.name for column in umbrellas})]
+
+
+def unaccounted(names: Sequence[str], marks: Sequence[BiasMark]) -> list[BiasMark]:
+    """Return the marks of those signs of a bias that the user has not said to ignore."""
+    own = ([mark for mark in marks if mark.name == name] or [BiasMark(name)] for name in names)
+    return [mark for some in own for mark in some if not mark.ignored]

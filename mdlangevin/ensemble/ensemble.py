@@ -11,11 +11,20 @@ from numpy.typing import ArrayLike
 from ..errors import InputError, positive, whole
 from ..runtime.files import PathLike
 from ..units import to_degrees
-from .bias import HarmonicBias, RecordedBias, cut_bias, scaled_bias, scaled_umbrella
-from .bias_columns import beyond_umbrellas
-from .fields import Fields, Kind, Period, compact, one_per_run, per_cv, per_run
-from .given_bias import GivenBias, checked_bias, drops_force
-from .joining import SAME_SPACING, joined_fields
+from .bias import (
+    GivenBias,
+    HarmonicBias,
+    RecordedBias,
+    checked_bias,
+    cut_bias,
+    drops_force,
+    lacks_force,
+    scaled_bias,
+    scaled_umbrella,
+)
+from .bias_columns import BiasMark, beyond_umbrellas
+from .fields import Fields, Kind, Period, biases_of, compact, default_names, one_per_run, per_cv, per_run
+from .joining import SAME_SPACING, copies_among, joined_fields
 from .storage import stored_fields, write_ensemble
 from .topology_mass import TopologyMass
 
@@ -37,7 +46,8 @@ class Ensemble:
     shots : one int for each run, optional
         Runs with one number are one statistical sample: the halves of a shot, or the pieces of a broken run.
     directions : one int for each run, optional
-        1 for a forward half, -1 for a backward half, 0 for any other run.
+        1 for a forward half, -1 for a backward half, 0 for any other run. For the runs of one umbrella, 1 says that it
+        was reached from below, and -1 from above.
     origins : one str for each run, optional
         The file it came from.
     basins : (float, float), optional
@@ -47,18 +57,24 @@ class Ensemble:
         and the ps since the run's first frame, and is kept as a `RecordedBias`. It is called with a whole run if it
         can take one, and else frame by frame. One function may stand for all runs.
     bias_columns : sequence of str
-        Columns of the source files that show a bias to have acted, beyond what `bias` accounts for.
+        What shows a bias to have acted beyond `bias`: columns of the source files, and biases in the runs' inputs.
     topology_mass : TopologyMass, optional
     notes : sequence of str
         What was repaired, assumed or left out while reading.
     kinds : str, or one for each run
-        What the runs are: "shot" (from an independent start), "chain" (a shot of aimless shooting, in the order in
-        which they were made), "window" or "equilibrium". A run of which nothing is declared ("") is histogrammed if it
-        proves stationary, and else counts as a shot.
+        What the runs are: "shot" (from an independent start), "stopped" (the same, ended once it had committed; it
+        gives the flux alone), "chain" (a shot of aimless shooting, in the order in which they were made), "window" or
+        "equilibrium". A run of which nothing is declared ("") is histogrammed if it proves stationary, and else counts
+        as a shot.
     start_bias : HarmonicBias, or one (or None) for each run
         The umbrella under which the start of a shot was drawn.
     profile_only : bool, or one for each run
         The run gives the profile and nothing else, as one does with other masses, another thermostat or replica swaps.
+        It is always so under a bias of which only the energy is known.
+    bias_marks : sequence of BiasMark
+        The remedy for entries of `bias_columns`, and whether they are to be ignored.
+    assumed : sequence of str
+        The defaults that stood in for what neither the user nor the files said, each with the flag that changes it.
 
     Attributes
     ----------
@@ -94,6 +110,8 @@ class Ensemble:
         kinds: Kind | Sequence[Kind] = "",
         start_bias: HarmonicBias | Sequence[HarmonicBias | None] | None = None,
         profile_only: bool | Sequence[bool] = False,
+        bias_marks: Sequence[BiasMark] = (),
+        assumed: Sequence[str] = (),
     ) -> None:
         self.runs = _checked_runs(runs)
         count, cvs = len(self.runs), self.n_cvs
@@ -101,8 +119,7 @@ class Ensemble:
         self.spacings = np.array([positive(spacing, "the frame spacing dt") for spacing in spacings])
         self.dt = float(self.spacings.min())
         self.periods = tuple(None if p is None else positive(p, "a period") for p in per_cv(period, cvs, "period"))
-        default_names = ["q"] if cvs == 1 else [f"q{axis + 1}" for axis in range(cvs)]
-        self.names = _texts(default_names if names is None else names, cvs, "name")
+        self.names = _texts(default_names(cvs) if names is None else names, cvs, "name")
         self.units = _texts("" if units is None else units, cvs, "unit")
         self.temperature = None if temperature is None else positive(temperature, "the temperature")
         self.shots = np.array(one_per_run(range(count) if shots is None else shots, count, "shots"), dtype=np.int64)
@@ -124,7 +141,9 @@ class Ensemble:
             one is None or (isinstance(one, HarmonicBias) and np.size(one.centre) == cvs) for one in self.start_bias
         ):
             raise InputError(f"start_bias must be None or a HarmonicBias on {cvs} CV(s), for all runs or for each")
-        self.profile_only = tuple(map(bool, per_run(profile_only, count, "profile_only")))
+        declared = zip(per_run(profile_only, count, "profile_only"), biases_of(self), strict=True)
+        self.profile_only = tuple(bool(only) or lacks_force(own) for only, own in declared)
+        self.bias_marks, self.assumed = tuple(BiasMark(*mark) for mark in bias_marks), tuple(assumed)
 
     @property
     def n_cvs(self) -> int:
@@ -167,6 +186,9 @@ class Ensemble:
         """
         fields = dict(vars(self))
         fields["period"], fields["dt"] = fields.pop("periods"), compact(fields.pop("spacings").tolist())
+        if "bias" in changes:  # the new one may have the force that the old one lacked
+            declared = zip(self.profile_only, biases_of(self), strict=True)
+            fields["profile_only"] = [only and not lacks_force(bias) for only, bias in declared]
         fields |= {name: compact(fields[name]) for name in ("kinds", "start_bias", "profile_only")}
         fields.update(changes)
         if "runs" in changes and "bias" not in changes and self._has_forces():
@@ -189,7 +211,7 @@ class Ensemble:
         if same_runs and copy._has_forces() and copy.bias != self.bias:
             return ()
         if not self.bias:
-            return tuple(beyond_umbrellas(self.bias_columns, self.n_cvs))
+            return tuple(beyond_umbrellas(self.bias_columns, self.bias_marks, self.n_cvs))
         changes = zip(self.bias, copy.bias or (), self.runs, strict=True) if same_runs else ()
         if any(drops_force(old, new, run, self.periods) for old, new, run in changes):
             return (*self.bias_columns, "the recorded force")
@@ -239,7 +261,7 @@ class Ensemble:
         )
 
     def select(self, indices: Iterable[int]) -> "Ensemble":
-        """Keep the runs with these indices.
+        """Keep the runs with these indices, or those that are True in a mask with an entry for each run.
 
         Returns
         -------
@@ -250,7 +272,10 @@ class Ensemble:
         >>> Ensemble([[1.0, 1.1], [2.0, 2.1]], dt=0.1).select([1]).runs
         [array([2. , 2.1])]
         """
-        return self.replace(**self._of_runs(list(indices)))
+        chosen = np.array(list(indices))
+        if chosen.dtype == bool:
+            chosen = np.flatnonzero(one_per_run(chosen, len(self), "a mask"))
+        return self.replace(**self._of_runs(chosen.tolist()))
 
     def within(self, low: float, high: float) -> "Ensemble":
         """Keep the stretches in which the first CV stays between two values, each with the frame on which it leaves.
@@ -457,9 +482,24 @@ def spacing_text(ensemble: Ensemble) -> str:
     return " to ".join(dict.fromkeys(f"{spacing:g}" for spacing in (ensemble.dt, ensemble.spacings.max())))
 
 
+def without_copies(ensemble: Ensemble) -> tuple[Ensemble, list[str]]:
+    """Return the ensemble with each run once, and what the user is told. A copy under another bias stays."""
+    biases, names = biases_of(ensemble), [origin or f"run {index}" for index, origin in enumerate(ensemble.origins)]
+    kept, notes = {index: index for index in range(len(ensemble))}, dict[str, str]()
+    for copy, first in copies_among(ensemble).items():
+        same, first_bias = f"{names[copy]} has the same frames as {names[first]}", biases[kept[first]]
+        if biases[copy] and first_bias and biases[copy] != first_bias:
+            notes.setdefault("bias", f"{same}, but another bias; is one of them misnamed?")
+            continue
+        notes.setdefault("copy", f"{same}; each run that is repeated so is counted once")
+        del kept[copy]
+        kept[first] = kept[first] if first_bias or not biases[copy] else copy  # it lay beside the files of its bias
+    return ensemble.select(kept.values()) if len(kept) < len(ensemble) else ensemble, list(notes.values())
+
+
 def followed(note: str, high: float) -> bool:
     """Return whether a note advises to cut the runs, and cutting them at `high` has done that."""
-    advised = re.search(r"ensemble\.within\(0, ([\d.]+)\)", note)
+    advised = re.search(r"ensemble\.within\(-?[\d.]+, ([\d.]+)\)", note)
     return advised is not None and high <= float(advised[1]) + 0.01
 
 

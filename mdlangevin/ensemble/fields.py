@@ -7,13 +7,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..errors import InputError
-from .bias import Bias, HarmonicBias
-from .given_bias import GivenBias
+from .bias import Bias, GivenBias, HarmonicBias
+from .bias_columns import BiasMark
 from .topology_mass import TopologyMass
 
 _T = TypeVar("_T")
 Period = float | Sequence[float | None] | None
-Kind = Literal["", "shot", "chain", "window", "equilibrium"]
+Kind = Literal["", "shot", "chain", "window", "equilibrium", "stopped"]
+SHOTS = "shot", "stopped", "chain"
 """What a run is declared to be; empty if nothing is declared."""
 
 
@@ -37,6 +38,8 @@ class Fields(TypedDict, total=False):
     kinds: Kind | Sequence[Kind]
     start_bias: HarmonicBias | Sequence[HarmonicBias | None] | None
     profile_only: bool | Sequence[bool]
+    bias_marks: Sequence[BiasMark]
+    assumed: Sequence[str]
 
 
 class EnsembleLike(Protocol):
@@ -60,12 +63,19 @@ class EnsembleLike(Protocol):
     kinds: tuple[Kind, ...]
     start_bias: tuple[HarmonicBias | None, ...]
     profile_only: tuple[bool, ...]
+    bias_marks: tuple[BiasMark, ...]
+    assumed: tuple[str, ...]
 
     @property
     def n_cvs(self) -> int: ...
     @property
     def source(self) -> str: ...
     def __len__(self) -> int: ...
+
+
+def default_names(cvs: int) -> list[str]:
+    """Return the names of CVs that have none."""
+    return ["q"] if cvs == 1 else [f"q{axis + 1}" for axis in range(cvs)]
 
 
 def per_cv(value: Sequence[_T] | _T, cvs: int, what: str) -> list[_T]:

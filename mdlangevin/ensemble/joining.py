@@ -1,4 +1,4 @@
-"""Joining ensembles: what they must agree on, and what the joined one holds."""
+"""Joining ensembles: what they must agree on, what the joined one holds, and which of its runs are copies."""
 
 from collections.abc import Sequence
 from typing import TypeVar
@@ -11,6 +11,7 @@ from .topology_mass import TopologyMass
 
 _T = TypeVar("_T")
 SAME_SPACING = 1e-4  # relative difference below which two frame spacings are one
+_FEWEST_FRAMES, _FEWEST_VALUES = 20, 5  # by which a run is known as a copy
 
 
 def joined_fields(parts: Sequence[EnsembleLike]) -> Fields:
@@ -45,7 +46,28 @@ def joined_fields(parts: Sequence[EnsembleLike]) -> Fields:
         kinds=[kind for part in parts for kind in part.kinds],
         start_bias=[bias for part in parts for bias in part.start_bias],
         profile_only=[flag for part in parts for flag in part.profile_only],
+        bias_marks=list(dict.fromkeys(mark for part in parts for mark in part.bias_marks)),
+        assumed=list(dict.fromkeys(line for part in parts for line in part.assumed)),
     )
+
+
+def copies_among(ensemble: EnsembleLike) -> dict[int, int]:
+    """Return, for each run that repeats an earlier one in every frame, the index of that one.
+
+    Short runs of rounded values, and runs that hardly move, can agree by chance.
+    """
+    firsts: dict[tuple[int, bytes], list[int]] = {}
+    copies = {}
+    for index, run in enumerate(ensemble.runs):
+        alike = firsts.setdefault((len(run), run[-_FEWEST_FRAMES:].tobytes()), [])
+        first = next((other for other in alike if np.array_equal(run, ensemble.runs[other])), None)
+        if first is None:
+            alike.append(index)
+            continue
+        precise = ensemble.origins[first] != ensemble.origins[index] and (run != run.round(4)).any()
+        if len(np.unique(run)) >= _FEWEST_VALUES and (len(run) >= _FEWEST_FRAMES or precise):
+            copies[index] = first
+    return copies
 
 
 def _agreed(parts: Sequence[EnsembleLike], what: str, values: list[_T | None]) -> _T | None:

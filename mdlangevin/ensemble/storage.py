@@ -1,11 +1,13 @@
 """The ensemble file, written in the oldest version that holds the runs, so that older releases read what they can.
 
-Version 2 adds recorded biases, and version 3 their energy and each run's own spacing and declarations.
+Version 2 adds recorded biases, and version 3 their energy and each run's own spacing and declarations. An xvg
+file holds the same, but for the values, as JSON in its comments.
 """
 
-from collections.abc import Iterator, Sequence
+import json
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
-from typing import cast
+from typing import Any, cast
 
 import numpy as np
 
@@ -13,18 +15,51 @@ from ..errors import InputError
 from ..runtime.files import PathLike
 from ..runtime.npz import read_archive, write_archive
 from .bias import Bias, HarmonicBias, RecordedBias
+from .bias_columns import BiasMark
 from .fields import EnsembleLike, Fields
 from .topology_mass import TopologyMass, check_mass
 
 _KIND, _VERSION = "mdlangevin ensemble", 3
 _HEADER_FIELDS = "dt", "period", "names", "units", "temperature", "origins", "basins", "bias_columns", "notes"
 _FORCE, _BOTH = "force", "force and stiffness"
+COMMENT, _WIDTH = "#mdlangevin|", 50_000  # of the lines that describe the runs of an xvg file
+Stored = tuple[dict[str, Any], dict[str, np.ndarray]]
 _Entry = list[float | Sequence[float]] | str | None  # the bias of one run in the header
 
 
 def write_ensemble(path: PathLike, ensemble: EnsembleLike) -> None:
     """Write an ensemble in the oldest version of the format that holds it."""
-    header = {name: getattr(ensemble, name) for name in _HEADER_FIELDS}
+    write_archive(path, _KIND, *_stored(ensemble))
+
+
+def as_comments(ensemble: EnsembleLike) -> str:
+    """Return all of an ensemble but its values, as comment lines of ASCII."""
+    version, header, arrays = _stored(ensemble)
+    lists = {name: array.tolist() for name, array in arrays.items() if name != "values"}
+    text = json.dumps({"version": version, "header": header, "arrays": lists})
+    return "".join(f"{COMMENT}{text[start : start + _WIDTH]}|\n" for start in range(0, len(text), _WIDTH))
+
+
+def from_comments(path: PathLike, lines: Iterable[str], values: np.ndarray) -> Stored:
+    """Return what `as_comments` wrote, with these values."""
+    try:
+        parts = json.loads("".join(line[len(COMMENT) : line.rindex("|")] for line in lines if line.startswith(COMMENT)))
+        version, arrays = int(parts["version"]), {name: np.array(one, float) for name, one in parts["arrays"].items()}
+        header, arrays["lengths"] = dict(parts["header"]), arrays["lengths"].astype(np.int64)
+    except (ValueError, TypeError, LookupError, AttributeError, OverflowError, RecursionError):
+        raise InputError(f"{path}: the lines that start with {COMMENT} are damaged; write the file again") from None
+    if version > _VERSION:
+        raise InputError(f"{path}: has version {version} of the format; install a newer mdlangevin")
+    if arrays["lengths"].sum() != len(values):
+        raise InputError(
+            f"{path}: has {len(values)} rows, but was written with {arrays['lengths'].sum()}; without the lines that "
+            f"start with {COMMENT} it is read as it is, with no bias, temperature, period or pairing"
+        )
+    return header, arrays | {"values": values}
+
+
+def _stored(ensemble: EnsembleLike) -> tuple[int, dict[str, Any], dict[str, np.ndarray]]:
+    header = {name: getattr(ensemble, name) for name in (*_HEADER_FIELDS, "bias_marks", "assumed")}
     header["bias"] = ensemble.bias and [_entry(bias) for bias in ensemble.bias]
     arrays = {
         "values": _packed(ensemble.runs),
@@ -48,13 +83,13 @@ def write_ensemble(path: PathLike, ensemble: EnsembleLike) -> None:
         header |= {"dt": ensemble.spacings.tolist(), "kinds": ensemble.kinds, "profile_only": ensemble.profile_only}
         header["start_bias"] = [_entry(bias) for bias in ensemble.start_bias]
         header["has_energy"] = [isinstance(one, RecordedBias) and one.energy is not None for one in ensemble.bias or ()]
-    write_archive(path, _KIND, version, header, arrays)
+    return version, header, arrays
 
 
 @contextmanager
-def stored_fields(path: PathLike) -> Iterator[Fields]:
+def stored_fields(path: PathLike, stored: Stored | None = None) -> Iterator[Fields]:
     """Yield the arguments of the ensemble in a file. If they are refused, the file is called damaged."""
-    header, arrays = read_archive(path, _KIND, _VERSION)
+    header, arrays = stored or read_archive(path, _KIND, _VERSION)
     try:
         values, lengths = arrays["values"], arrays["lengths"]
         if lengths.sum() != len(values) or (lengths < 1).any():
@@ -63,7 +98,9 @@ def stored_fields(path: PathLike) -> Iterator[Fields]:
         if "mass_exact" in header:
             mass = TopologyMass(arrays["mass_positions"], arrays["mass_inverse"], bool(header["mass_exact"]))
             check_mass(mass, values[0].size)
-        if not all(isinstance(text, str) for text in header["notes"] + header["bias_columns"]):
+        marks, assumed = [BiasMark(*mark) for mark in header.get("bias_marks", [])], header.get("assumed", [])
+        texts = header["notes"] + header["bias_columns"] + assumed + [text for mark in marks for text in mark[:2]]
+        if not all(isinstance(text, str) for text in texts):
             raise ValueError("the notes are not text")
         fields = Fields(
             runs=np.split(values, np.cumsum(lengths)[:-1]),
@@ -71,6 +108,8 @@ def stored_fields(path: PathLike) -> Iterator[Fields]:
             directions=arrays["directions"],
             bias=header["bias"] and _biases(header["bias"], header.get("has_energy"), lengths, arrays),
             topology_mass=mass,
+            bias_marks=marks,
+            assumed=assumed,
         )
         if "kinds" in header:
             starts = [entry and HarmonicBias(*entry) for entry in header["start_bias"]]
@@ -87,7 +126,7 @@ def _packed(runs: Sequence[np.ndarray]) -> np.ndarray:
     values = np.concatenate(runs)
     with np.errstate(over="ignore"):
         single = values.astype(np.float32)
-    return single if np.array_equal(single, values) else values
+    return single if np.array_equal(single, values, equal_nan=True) else values
 
 
 def _entry(bias: Bias | None) -> _Entry:

@@ -1,6 +1,6 @@
-"""Estimators: the marginal likelihood, and the corrected and uncorrected likelihoods of Girardier et al."""
+"""`fit`, and the estimators behind it. `fitting.py` has the steps in order."""
 
-from .corrected.curves import paper_likelihood_curve
+from .estimators.corrected import paper_likelihood_curve
 from .fitting import fit
 
 __all__ = ["fit", "paper_likelihood_curve"]

@@ -1,40 +1,46 @@
-"""`fit`: from an ensemble and the user's options to a model."""
+"""`fit`: from an ensemble and the user's options to a model, in steps that each hand the next a value.
 
-from contextlib import suppress
-from dataclasses import replace
-from functools import partial
-from typing import TypedDict, cast
+1. Sort the runs: what they are, and which of them show dynamics (`sampling.runs`, `options`).
+2. Measure F where they give it with no model (`sampling.measurement`).
+3. Part the fast vibrations from the slow motion (`sampling.vibrations`, `lag_time`).
+4. Fit the slow motion freely, with F among the unknowns (`estimators`).
+5. Fit it again under the measured F, and carry the errors of both into the result (`constrained`).
+6. Measure the passage times. That comes last, because the model's wells are their ends (`kinetics.measured`).
+
+The first step turns the ensemble into arrays, `Runs`, which are all that the likelihoods and WHAM see.
+"""
+
+from dataclasses import dataclass, replace
+from typing import TypedDict
 
 import numpy as np
 
 from ..dynamics import Domain, Posterior
-from ..dynamics.inertia import relaxes_between_frames, resolves_inertia
+from ..dynamics.inertia import relaxes_between_frames
 from ..ensemble import Ensemble, GivenBias
-from ..errors import ConvergenceWarning, InputError, UnsampledWarning, positive, warn
+from ..ensemble.bias import lacks_force
+from ..ensemble.bias_columns import unaccounted
+from ..ensemble.ensemble import without_copies
+from ..ensemble.symmetry import Symmetry, with_images
+from ..errors import ConvergenceWarning, InputError, UnsampledWarning, warn
+from ..kinetics.constants import RateData
+from ..kinetics.constants.paths import stored_paths
 from ..kinetics.measured import measured_rates
 from ..kinetics.regions import format_position
 from ..model import FitRecord, Model
-from ..model.joining import profile_alone, under_profile
-from ..model.record import Estimator
-from ..model.volterra import from_long_runs
 from ..runtime.progress import Progress, stage
 from ..runtime.threads import serial_blas
-from ..sampling.checks import check_bias_followed, check_length, check_motion
-from ..sampling.measurement import Measurement, measure
-from ..sampling.runs import in_fixed_order, looks_like_a_chain, showing_dynamics, unwrapped_runs, without_swaps
-from ..sampling.vibrations import FINEST_TURN, Vibrations
-from .choice.aimless import allow_for_chains
-from .choice.default import Choice, choose_model
-from .choice.lags import fit_overdamped
-from .choice.reasons import describe_model, describe_runs
-from .corrected.iteration import fit_paper
-from .mass.plan import Mass, borrowed_mass, plan_mass
-from .observations.preparation import Prepared
-from .observations.spacing import NO_INERTIA, carry_over
-from .options import PAPER_METHODS, Friction, Memory, Method, Noise, Options
-from .problem import Problem, first_guess
+from ..sampling.checks import check_bias_followed, check_motion
+from ..sampling.measurement import Measurement, asymmetry, measure_profile, symmetrised
+from ..sampling.profile import MeasuredProfile
+from ..sampling.runs import Runs, in_fixed_order, looks_like_a_chain, showing_dynamics, without_swaps
+from .constrained import profile_alone, under_profile
+from .estimators.free_fit import fit_freely, symmetrised_fit, without_vibrations
+from .estimators.volterra import fit_volterra
+from .lag_time import Observations
+from .options import PAPER_METHODS, Friction, Mass, Memory, Method, Noise, Options
+from .record import FreeFit, describe_runs, with_dynamics
 from .scoring import FitError
-from .solution import refitted
 
 _ENOUGH = {1: 30_000, 2: 5_000}  # frames for the dynamics under a measured profile, by the number of CVs
 
@@ -49,6 +55,44 @@ class FitOptions(TypedDict, total=False):
     bias: GivenBias
     noise: Noise
     effective_mass: bool
+    symmetry: Symmetry | None
+
+
+@dataclass(frozen=True, eq=False)
+class _Sorted:
+    """What the runs of a fit are.
+
+    Attributes
+    ----------
+    given : Runs
+        Each run once, in the user's order.
+    runs : Runs
+        Those in a fixed order, followed by their images under any `symmetry`. They give what is measured.
+    domain : Domain
+        The box around them.
+    moving : Runs or None
+        Those whose dynamics are fitted: at one frame spacing, and cut where replicas were swapped.
+    n_moving : int
+        How many of the given runs that is.
+    swaps : float or None
+        The time between the swaps, in ps.
+    symmetry : Symmetry or None
+    record : FitRecord
+        What is known of it before anything is fitted.
+    ensemble, moving_ensemble : Ensemble
+        The ensembles of `runs` and of `moving`, for `kinetics` and for `memory_kernel`. Without `moving` they are one.
+    """
+
+    given: Runs
+    runs: Runs
+    domain: Domain
+    moving: Runs | None
+    n_moving: int
+    swaps: float | None
+    symmetry: Symmetry | None
+    record: FitRecord
+    ensemble: Ensemble
+    moving_ensemble: Ensemble
 
 
 def fit(
@@ -63,12 +107,13 @@ def fit(
     *,
     noise: Noise = "auto",
     effective_mass: bool = True,
+    symmetry: Symmetry | None = None,
     progress: bool = True,
 ) -> Model:
     """Measure what the runs tell directly, and fit a Langevin model under it.
 
     With no options, the free energy is measured wherever runs at equilibrium, biased runs or shots from the slopes give
-    it, and so are passage times. The rest is modelled: by a small exact model if there is one, else by a consensus of
+    it, and so are passage times. The rest is modelled: by a small exact model if there is one, else by the average of
     several, and by diffusion if the frames show no inertia. If no dynamics fit, a measured profile is still returned.
 
     Parameters
@@ -97,6 +142,8 @@ def fit(
         Standard deviation of the observation noise. "auto" detects rounding, and fits more noise if the data ask.
     effective_mass : bool
         Part fast vibrations from the slow motion, and give that its own mass. A fixed `memory` uses the bare mass.
+    symmetry : Symmetry, optional
+        A mirror or a rotation of one CV. Each run then counts for its images too, and with them as one sample.
     progress : bool
         Show the progress of a fit that takes over a second.
 
@@ -115,7 +162,8 @@ def fit(
     ConvergenceWarning
     InputWarning
         If the source files show a bias that the fit was not told of, have springs but no temperature, or look like a
-        chain; and if the dynamics cannot be fitted.
+        chain; if a run is a copy of another; if an option has no effect; if the runs contradict the symmetry; and if
+        the dynamics cannot be fitted.
 
     References
     ----------
@@ -133,39 +181,22 @@ def fit(
     check_motion(ensemble)
     ensemble = ensemble if temperature is None else ensemble.replace(temperature=temperature)
     ensemble = ensemble if bias is None else ensemble.replace(bias=bias)
-    if isinstance(mass, Model) and method not in PAPER_METHODS:
-        raise InputError("only the paper's estimators take the mass from a model; pass model.mass")
-    _warn_of_premises(ensemble)
     with serial_blas(), Progress(progress):
-        runs = in_fixed_order(ensemble)
-        domain = Domain.around(unwrapped_runs(runs), runs.periods)
-        stage("measuring the profile")
-        measured, stationary = measure(runs, domain) if method in ("auto", "profile") else (Measurement(), [])
-        profile, found, data = measured.profile, None, None
-        if method != "profile" and not (profile and all(runs.profile_only)):
-            moving, swaps = without_swaps(showing_dynamics(runs))
-            options = replace(Options.of(moving, tau, method, friction, memory, noise), effective_mass=effective_mass)
-            options = replace(options, dynamics_only=profile is not None and profile.covers(domain))
-            data, measured = _prepared(moving, noise, domain, options), replace(measured, swaps=swaps)
-            found = _free_fit(data, method, mass, options, needed=profile is None)
-            if found and found.lags and profile is None:
-                check_bias_followed(moving)
-        if profile and (gap := profile.gap()):
-            ends = " and ".join(map(format_position, gap))
-            warn(
-                f"{ensemble.source}: the biased runs hardly overlap between {ends}; add a window there",
-                UnsampledWarning,
-            )
-        posterior, found = _joined(found, measured, ensemble.source)
-        if profile:
-            measured = replace(measured, rates=measured_rates(runs, stationary, posterior, profile))
-    record = _record(ensemble, data, found, measured, method, automatic=(memory, friction, noise) == ("auto",) * 3)
-    if not record.converged:
-        warn(
-            f"{ensemble.source}: the {record.method} fit at tau = {record.tau:g} ps did not converge",
-            ConvergenceWarning,
-        )
-    vibrations, free_fit = (found.vibrations, found.posterior if profile else None) if found else (None, None)
+        runs = _sort_runs(ensemble, symmetry, with_dynamics=method != "profile")
+        options = Options.of(runs.moving_ensemble, tau, method, friction, memory, mass, noise, effective_mass)
+
+        measured, stationary = _measure_profile(runs, options)
+        profile = measured.profile
+        options = replace(options, profile_measured=profile is not None and profile.covers(runs.domain))
+
+        slow = _slow_motion(runs, options)
+        free = _fit_freely(runs, slow, profile, options)
+        posterior, free = _fit_under_profile(free, profile, ensemble.source)
+        if options.measures:
+            measured = _measure_times(runs, measured, stationary, posterior, has_dynamics=free is not None)
+
+    record = _record(runs, measured, slow, free, options)
+    _warn_of_outcome(record, options, mass_given=mass is not None)
     return Model(
         posterior,
         ensemble.names,
@@ -174,68 +205,43 @@ def fit(
         ensemble.basins,
         record,
         measured,
-        vibrations,
-        free_fit,
+        vibrations=free.vibrations if free else None,
+        free_fit=free.posterior if free and profile else None,
     )
 
 
-def _warn_of_premises(ensemble: Ensemble) -> None:
-    if ensemble.bias_columns:
-        warn(unstated_bias(ensemble))
-    if ensemble.bias and ensemble.temperature is None and any(ensemble.origins):
-        warn(f"{ensemble.source}: without a temperature the springs are taken to be in kT, not in kJ/mol")
-    if looks_like_a_chain(ensemble):
-        warn(
-            f"{ensemble.source}: the shots repeat their starts as those of aimless shooting do, but are fitted as "
-            'independent; declare a chain with kinds="chain" (--kind chain)'
+def _sort_runs(ensemble: Ensemble, symmetry: Symmetry | None, with_dynamics: bool) -> _Sorted:
+    """Put the runs in order, and warn where they seem to be other than they are declared to be."""
+    distinct, notes = without_copies(ensemble)
+    given, source = Runs.of(distinct), distinct.source
+    if unstated := unstated_bias(distinct):
+        notes.append("; ".join(unstated))
+    if distinct.bias and distinct.temperature is None and any(distinct.origins):
+        notes.append(f"{source}: without a temperature the springs are taken to be in kT, not in kJ/mol")
+    if looks_like_a_chain(given):
+        notes.append(
+            f"{source}: the shots repeat their starts as those of aimless shooting do, but are fitted as independent; "
+            'declare a chain with kinds="chain" (--kind chain)'
         )
+    for note in notes:
+        warn(note)
 
+    own = pooled = in_fixed_order(distinct)
+    declared = assumptions(ensemble)
+    if symmetry is not None:
+        pooled = with_images(own, symmetry)
+        if broken := asymmetry(Runs.of(own), symmetry):
+            warn(f"{source}: {symmetry} is declared, but {broken}; check the symmetry, or sample for longer")
+        caveat = f" ({broken})" if broken else ""
+        declared.append(f"symmetry: {symmetry}, as declared, so each run counts for {symmetry.order}{caveat}")
+    runs = Runs.of(pooled)
 
-def _prepared(moving: Ensemble, noise: Noise, whole: Domain, options: Options) -> Prepared:
-    """Return the runs whose dynamics are fitted. Where all of F is measured, a part of their frames serves."""
-    domain = Domain.around(unwrapped_runs(moving), moving.periods, whole)
-    most = _ENOUGH[whole.cvs] if options.dynamics_only else None
-    return Prepared(moving, None if isinstance(noise, str) else noise, domain, most)
+    moving, fitted, n_moving, swaps = None, pooled, 0, None
+    if with_dynamics and not all(pooled.profile_only):
+        alike = showing_dynamics(pooled)
+        fitted, swaps = without_swaps(alike)
+        moving, n_moving = runs if fitted is pooled else Runs.of(fitted), len(alike) * len(own) // len(pooled)
 
-
-def _free_fit(data: Prepared, method: Method, mass: Mass, options: Options, needed: bool) -> Choice | None:
-    """Return the model of the dynamics alone. If there is none, that is an error only if it is `needed`."""
-    try:
-        return _estimate(data, method, mass, options)
-    except (FitError, np.linalg.LinAlgError) as error:
-        cause = f"no Langevin model fits these data ({error}); check the units of the mass and of the frame spacing, "
-        if needed:
-            raise InputError(f"{data.ensemble.source}: {cause}or try another tau") from None
-        warn(f"{data.ensemble.source}: {cause}or try another tau. Only the measured profile is given")
-        return None
-
-
-def _joined(found: Choice | None, measured: Measurement, source: str) -> tuple[Posterior, Choice | None]:
-    """Return the model under the measured profile, and the free fit unless the frames turn out to show no dynamics."""
-    if (profile := measured.profile) is None:
-        if found is None:
-            raise InputError(
-                f"{source}: these runs give no profile without a model; that takes runs at equilibrium, umbrella "
-                "windows, a settled bias with its energy, or two-way shots from the slopes"
-            )
-        return found.posterior, found
-    if found is not None:
-        stage("fitting the friction under the measured profile")
-        posterior = under_profile(found.posterior, profile, partial(refitted, found.problem))
-        if not (found.lags and relaxes_between_frames(posterior.dynamics, found.frames.tau)):
-            return posterior, found
-        warn(f"{source}: frames {found.frames.tau:g} ps apart do not show how the CV moves, so no dynamics are given")
-    return profile_alone(profile), None
-
-
-def _record(
-    ensemble: Ensemble,
-    data: Prepared | None,
-    found: Choice | None,
-    measured: Measurement,
-    method: Method,
-    automatic: bool,
-) -> FitRecord:
     record = FitRecord(
         method="profile",
         tau=ensemble.dt,
@@ -244,107 +250,159 @@ def _record(
         digest=ensemble.digest(),
         runs=len(ensemble),
         frames=ensemble.n_frames,
-        samples=len(set(ensemble.shots.tolist())),
+        samples=len(set(given.shots.tolist())),
         mass_source="none",
-        automatic=automatic and method not in PAPER_METHODS,
+        automatic=True,
         converged=True,
         history=(),
-        choices=describe_runs(ensemble, data.ensemble if data and found else None, measured),
+        choices=tuple(declared),
         noise=(0.0,) * ensemble.n_cvs,
         bias=ensemble.bias,
     )
-    if not (data and found):
-        return record
-    own = method in (*PAPER_METHODS, "volterra")
-    return replace(
-        record,
-        method=cast(Estimator, method) if own else "overdamped" if found.lags else "marginal",
-        tau=found.frames.tau,
-        dt=data.ensemble.dt,
-        frames=found.frames.count,
-        samples=int(found.frames.samples.max()) + 1,
-        mass_source=found.mass_source,
-        converged=found.converged,
-        history=found.history,
-        choices=(*describe_model(found, data.steps * (not own)), *record.choices),
-        noise=tuple(data.noise.tolist()),
-        lags=found.lags,
+    domain = Domain.around(runs.series, runs.periods)
+    return _Sorted(given, runs, domain, moving, n_moving, swaps, symmetry, record, pooled, fitted)
+
+
+def _measure_profile(runs: _Sorted, options: Options) -> tuple[Measurement, list[int]]:
+    """Return the measured profile, and the indices of the runs at equilibrium. Refuse runs that give nothing."""
+    measured, stationary, source = Measurement(), list[int](), runs.ensemble.source
+    if options.measures:
+        stage("measuring the profile")
+        measured, stationary = measure_profile(runs.runs, runs.domain)
+    measured = symmetrised(measured, runs.symmetry) if runs.symmetry else measured
+    if measured.profile is None and runs.moving is None:
+        raise InputError(f"{source}: {_why_no_profile(runs.runs, options)}")
+    if measured.profile and (gap := measured.profile.gap()):
+        ends = " and ".join(map(format_position, gap))
+        warn(f"{source}: the biased runs hardly overlap between {ends}; add a window there", UnsampledWarning)
+    return replace(measured, swaps=runs.swaps), stationary
+
+
+def _why_no_profile(runs: Runs, options: Options) -> str:
+    if all(map(lacks_force, runs.biases)):
+        return (
+            "only the energy of the bias is known, which gives a profile by the default method once the CV has made "
+            "two round trips under a settled bias; run on, or print the force (PLUMED's DUMPFORCES, Colvars' "
+            "outputAppliedForce)"
+        )
+    if options.method != "profile":
+        return "every run is declared to serve the profile alone"
+    return (
+        "these runs give no profile without a model; that takes runs at equilibrium, umbrella windows, a settled bias "
+        "with its energy, or two-way shots from the slopes"
     )
 
 
-def unstated_bias(ensemble: Ensemble) -> str:
-    """Return the warning for runs whose files show a bias that the fit does not know of."""
-    fitted = "with their static umbrellas only" if ensemble.bias else "as unbiased"
+def _slow_motion(runs: _Sorted, options: Options) -> Observations | None:
+    """Return the runs whose dynamics are fitted, less their vibrations. If all of F is measured, some frames serve."""
+    if (moving := runs.moving) is None:
+        return None
+    domain = runs.domain if moving is runs.runs else Domain.around(moving.series, moving.periods, runs.domain)
+    images = runs.symmetry.order if runs.symmetry else 1
+    most = _ENOUGH[domain.cvs] * images if options.profile_measured else None
+    return without_vibrations(Observations(moving, options.noise, domain, most, images), options)
+
+
+def _fit_freely(
+    runs: _Sorted, slow: Observations | None, profile: MeasuredProfile | None, options: Options
+) -> FreeFit | None:
+    """Return the model of the dynamics alone. If none fits, that is an error only where no profile is measured."""
+    if runs.moving is None or slow is None:
+        return None
+    source = runs.moving_ensemble.source
+    try:
+        if options.method == "volterra":
+            free = fit_volterra(runs.moving_ensemble, slow, options)
+        else:
+            free = fit_freely(slow, options)
+    except (FitError, np.linalg.LinAlgError) as error:
+        cause = (
+            f"{source}: no Langevin model fits these data ({error}); check the units of the mass and of the frame "
+            "spacing, or try another tau"
+        )
+        if profile is None:
+            raise InputError(cause) from None
+        warn(f"{cause}. Only the measured profile is given")
+        return None
+    if free.lags and profile is None:
+        check_bias_followed(runs.moving, source)
+    return symmetrised_fit(free, runs.symmetry) if runs.symmetry else free
+
+
+def _fit_under_profile(
+    free: FreeFit | None, profile: MeasuredProfile | None, source: str
+) -> tuple[Posterior, FreeFit | None]:
+    """Return the model under the measured profile, and the free fit unless the frames turn out to show no dynamics."""
+    if profile is None:
+        assert free is not None  # runs that give neither have been refused
+        return free.posterior, free
+    if free is not None:
+        stage("fitting the friction under the measured profile")
+        posterior = under_profile(free.posterior, profile, free.problem)
+        if not (free.lags and relaxes_between_frames(posterior.dynamics, free.frames.tau)):
+            return posterior, free
+        warn(f"{source}: frames {free.frames.tau:g} ps apart do not show how the CV moves, so no dynamics are given")
+    return profile_alone(profile), None
+
+
+def _measure_times(
+    runs: _Sorted, measured: Measurement, stationary: list[int], posterior: Posterior, has_dynamics: bool
+) -> Measurement:
+    """Add the passage times and the transition-path time that the runs give between the model's states."""
+    if measured.profile:
+        rates = measured_rates(runs.ensemble, stationary, posterior, measured.profile, runs.symmetry)
+        measured = replace(measured, rates=rates)
+    data = RateData(posterior, measured, has_dynamics, runs.ensemble, stationary)
+    return replace(measured, paths=stored_paths(data, runs.ensemble.basins))
+
+
+def _record(
+    runs: _Sorted, measured: Measurement, slow: Observations | None, free: FreeFit | None, options: Options
+) -> FitRecord:
+    """Return the record, with what was measured and fitted and the reason for each choice."""
+    left_open = (options.memory, options.variable_friction, options.noisy) == (None, None, None)
+    choices = *describe_runs(runs.given, runs.n_moving if free else 0, measured, options.method), *runs.record.choices
+    record = replace(runs.record, automatic=left_open and options.method not in PAPER_METHODS, choices=choices)
+    return with_dynamics(record, free, slow.unfiltered, options.method) if slow and free else record
+
+
+def _warn_of_outcome(record: FitRecord, options: Options, mass_given: bool) -> None:
+    """Warn of options that have no effect on the kind of model that came out, and of a fit that did not converge."""
+    noise = {"noise": bool(options.noise or options.noisy)}
+    of_inertia = {"mass": mass_given} | noise | {"effective_mass": not options.effective_mass}
+    fixed = {"tau": options.stride, "friction": options.variable_friction, "memory": options.memory}
+    of_dynamics = {name: value is not None for name, value in fixed.items()}
+    idle, cause = {
+        "profile": (of_dynamics | of_inertia, "no dynamics were fitted"),
+        "overdamped": (of_inertia, "the model is overdamped, and has neither a mass nor observation noise"),
+        **dict.fromkeys(PAPER_METHODS, (noise, "the paper's estimators allow for none")),
+    }.get(record.method, ({}, ""))
+    if names := [name for name, is_given in idle.items() if is_given]:
+        warn(f"{record.source}: {' and '.join(names)} had no effect: {cause}")
+    if not record.converged:
+        warn(
+            f"{record.source}: the {record.method} fit at tau = {record.tau:g} ps did not converge", ConvergenceWarning
+        )
+
+
+def unstated_bias(ensemble: Ensemble) -> tuple[str, str] | None:
+    """Return what shows a bias that the fit does not know of, and the remedy; None if nothing does."""
+    if not (marks := unaccounted(ensemble.bias_columns, ensemble.bias_marks)):
+        return None
+    names = list(dict.fromkeys(mark.name for mark in marks))
+    shown = ", ".join(names[:4]) + f" and {len(names) - 4} more" * (len(names) > 4)
+    fitted = "without it" if ensemble.bias else "as unbiased"
     remedy = "use runs without another bias" if ensemble.bias else "give the bias of each run, or use unbiased runs"
     return (
-        f"{ensemble.source}: the column {', '.join(ensemble.bias_columns)} shows that a bias acted, but the runs are "
-        f"fitted {fitted}, so the profile includes the bias; {remedy}"
+        f"{ensemble.source}: {shown} shows that a bias acted, but the runs are fitted {fitted}, so the profile "
+        "includes the bias",
+        "; ".join(list(dict.fromkeys(mark.remedy or remedy for mark in marks))[:3]),
     )
 
 
-def _estimate(data: Prepared, method: Method, mass: Mass, options: Options) -> Choice:
-    """Return the fit of one method. "auto" does not wait for the filter where the frames are plainly diffusive."""
-    check_length(data.ensemble, options.stride or 1)
-    if method in PAPER_METHODS:
-        return _paper(data, mass, options, method == "corrected")
-    if method == "volterra":
-        return _volterra(data, mass, options)
-    if method == "overdamped":
-        return fit_overdamped(data, options)
-    slow, vibrations = _parted(data, options)
-    if method == "marginal" or options.memory:
-        return _marginal(data, slow, vibrations, mass, options)
-    # Steps that alternate may hide an inertia. The search for it is slow, and made only if the profile depends on it.
-    carried = carry_over(data.fine_frames(options.stride))
-    if slow is not data or (carried if options.dynamics_only else abs(carried)) > NO_INERTIA:
-        with suppress(FitError):
-            found = _marginal(data, slow, vibrations, mass, options)
-            if resolves_inertia(found.posterior.dynamics, found.frames.tau):
-                return found
-    return fit_overdamped(data, options)
-
-
-def _parted(data: Prepared, options: Options) -> tuple[Prepared, Vibrations]:
-    """Return the slow motion, which is the data themselves if they show no fast vibrations, and their spectrum."""
-    vibrations = data.vibrations
-    if not (vibrations.cut and options.effective_mass and options.memory is None):
-        return data, replace(vibrations, cut=None)
-    stage("parting the vibrations from the slow motion")
-    cut = max(vibrations.cut, FINEST_TURN / (options.stride * data.ensemble.dt) if options.stride else 0.0)
-    return data.slow(cut), replace(vibrations, cut=cut)
-
-
-def _marginal(data: Prepared, slow: Prepared, vibrations: Vibrations, mass: Mass, options: Options) -> Choice:
-    guess = first_guess(data.fine_frames(options.stride))
-    found = choose_model(data, slow, vibrations, plan_mass(mass, data.ensemble, guess), options)
-    return replace(found, posterior=allow_for_chains(found.posterior, slow, found.frames))
-
-
-def _paper(data: Prepared, mass: Mass, options: Options, corrected: bool) -> Choice:
-    """Fit the paper's model. It needs a mass, and takes that of the default fit if it has no other."""
-    frames, reasons = data.frames(options.stride or 1), {"memory": "the paper's model has none"}
-    guess = first_guess(frames)
-    plan = plan_mass(mass, data.ensemble, guess)
-    if not plan.fixed:
-        found = _marginal(data, *_parted(data, Options()), mass, Options(noisy=options.noisy))
-        plan = borrowed_mass(found.posterior, found.mass_source, guess)
-        reasons |= {key: text for key, text in found.reasons.items() if key in ("mass", "topology")}
-    stage("fitting the paper's model")
-    problem = Problem(frames, plan.guess, plan.guess, plan.fixed)
-    result, posterior, reason = fit_paper(problem, corrected, options.variable_friction, plan.error)
-    reasons |= ({"friction": reason} if reason else {}) | ({} if options.stride else {"tau": "the frame spacing"})
-    return Choice(posterior, frames, plan.source, result.converged, result.history, reasons)
-
-
-def _volterra(data: Prepared, mass: Mass, options: Options) -> Choice:
-    stride, given, variable = options.stride or 1, None, {"variable": True, "constant": False}.get(str(mass))
-    if mass is not None and str(mass) not in ("variable", "constant", "fit"):
-        given = positive(np.asarray(mass).squeeze().tolist(), 'the mass, unless "variable", "constant" or "fit",')
-    posterior, reach = from_long_runs(data.ensemble.cut(step=stride), given, variable, options.memory)
-    reasons = {
-        "memory": f"fitted to the Volterra kernel up to {reach:.3g} ps",
-        "friction": "one kernel serves all positions; the verdict checks its rate against the count",
-        "mass": "the friction is scaled to keep the diffusion coefficient" if given else "allowing for the spacing",
-        "profile": "of the histogram, with errors by blocks",
-    } | ({} if options.stride else {"tau": "the frame spacing"})
-    return Choice(posterior, data.frames(stride), "given" if given else "equipartition", True, (), reasons)
+def assumptions(ensemble: Ensemble) -> list[str]:
+    """Return a line for each default that stood in for a fact, and one for the biases that are ignored."""
+    heeded = {mark.name for mark in unaccounted(ensemble.bias_columns, ensemble.bias_marks)}
+    ignored = ", ".join(name for name in ensemble.bias_columns if name not in heeded)
+    told = [f"ignored as told (--no-forces): {ignored}, so the profile includes that bias"] * bool(ignored)
+    return [f"assumed: {line}" for line in ensemble.assumed] + told

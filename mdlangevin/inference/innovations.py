@@ -5,13 +5,13 @@ from functools import cached_property
 import numpy as np
 from scipy.special import chdtrc
 
+from .frames import Frames
 from .marginal.filter import LOST
-from .observations.frames import Frames
 
 SUSPICIOUS = 0.01  # chance, if the model held, of what the innovations show
 _REGIONS = 8
 _BEYOND_CHANCE = 4.5  # standard errors: each figure is the worst of some tens
-_TRIFLES = 0.03, 0.15, 0.5  # a correlation, the log of a variance and an excess kurtosis that pass, however significant
+_NEGLIGIBLE = 0.03, 0.15, 0.5  # a correlation, the log of a variance and an excess kurtosis that always pass
 
 
 class Innovations:
@@ -30,7 +30,7 @@ class Innovations:
     def _correlation(self) -> tuple[np.ndarray, np.ndarray]:
         lengths, lags = self._frames.lengths, np.arange(1, self.lags + 1)
         spaced = np.zeros((self.values.shape[1], len(self.values) + self.lags * len(lengths)))
-        rows = np.arange(len(self.values)) + self.lags * np.repeat(np.arange(len(lengths)), lengths)
+        rows = np.arange(len(self.values)) + self.lags * self._frames.segment_of_counted
         spaced[:, rows] = (self.values / np.sqrt((self.values**2).mean(axis=0))).T
         pairs = np.maximum(lengths - lags[:, None], 0).sum(axis=1).clip(1)
         sums = np.array([[series[:-lag] @ series[lag:] for series in spaced] for lag in lags])
@@ -67,8 +67,8 @@ class Innovations:
         }
         return [
             text.format(sizes.max())
-            for (text, (sizes, errors)), trifle in zip(tests.items(), _TRIFLES, strict=True)
-            if (sizes > np.maximum(_BEYOND_CHANCE * errors, trifle)).any()
+            for (text, (sizes, errors)), negligible in zip(tests.items(), _NEGLIGIBLE, strict=True)
+            if (sizes > np.maximum(_BEYOND_CHANCE * errors, negligible)).any()
         ]
 
     def strongest_frequency(self) -> float:

@@ -3,9 +3,8 @@
 Only `load_universe` and the trajectory readers load MDAnalysis or numba, and only when they are called.
 """
 
-from .gromacs.index import read_index
 from .reader import read
-from .topology import load_universe, select
+from .topology import load_universe, read_index, select
 from .windows import read_windows
 
 __all__ = ["load_universe", "read", "read_index", "read_windows", "select"]

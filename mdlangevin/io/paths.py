@@ -15,7 +15,7 @@ CAMPAIGN_RUNS = "runs.npz"
 """The file that stands for the folder of `mdlangevin shoot`."""
 CAMPAIGN_MANIFEST = "manifest.json"
 
-_PART = re.compile(r"\.part(\d{4,})(?=\.[^/\\]*$|$)")
+PART = re.compile(r"\.part(\d{4,})(?=[._][^/\\]*$|$)")
 _HALF = re.compile(
     r"(?<![a-z])(?:(forwards?|forw|fwd|fw|trajF)|backwards?|backw|back|bwd|bw|reverse|rev|trajB)(?![a-z])", re.I
 )
@@ -70,8 +70,8 @@ def join_parts(files: Sequence[str]) -> list[list[str]]:
     """Group the ``.partNNNN`` files of ``mdrun -noappend`` with the run that they continue, in order."""
     runs: dict[str, list[tuple[int, str]]] = {}
     for name in files:
-        part = _PART.search(name)
-        runs.setdefault(os.path.normpath(_PART.sub("", name)), []).append((int(part[1]) if part else 0, name))
+        part = PART.search(name)
+        runs.setdefault(os.path.normpath(PART.sub("", name)), []).append((int(part[1]) if part else 0, name))
     return [[name for _, name in sorted(parts)] for parts in runs.values()]
 
 
@@ -84,7 +84,7 @@ def pair_halves(
     gives each half a number of its own, so ``N_trajB`` is paired with the next ``M_trajF`` for which `same_start`
     holds, given their indices.
     """
-    paths = [os.path.abspath(_PART.sub("", name)) for name in files]  # noqa: PTH100  (links keep their own names)
+    paths = [os.path.abspath(PART.sub("", name)) for name in files]  # noqa: PTH100  (links keep their own names)
     # A word in the folder that holds all the files tells none of them apart.
     shared = len(os.path.commonprefix(paths).rpartition(os.sep)[0])  # noqa: RUF071  (cut back to a whole folder)
     halves = []
@@ -104,6 +104,11 @@ def pair_halves(
     if lone and {1, -1} <= {way for _, way in halves}:
         notes.append(f"{len(lone)} half shot(s) lack their other half and are used alone: {listed(lone)}")
     return halves
+
+
+def unpacked_name(path: str) -> str:
+    """Return the name of a file, without its folder and the ending of its compression."""
+    return re.sub(r"\.(gz|bz2|xz)$", "", Path(path).name)
 
 
 def listed(names: Iterable[object], most: int = 8) -> str:

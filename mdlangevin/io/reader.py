@@ -1,21 +1,26 @@
 """`read`: CVs that are already computed, from any supported file."""
 
 import json
-from collections.abc import Sequence
-from itertools import groupby
+from collections.abc import Iterable, Sequence
+from itertools import groupby, islice
 from pathlib import Path
+from typing import cast
 
 import numpy as np
 
 from ..ensemble import Ensemble, TopologyMass
+from ..ensemble.ensemble import without_copies
 from ..ensemble.fields import Fields, Kind, Period
+from ..ensemble.storage import COMMENT, from_comments, stored_fields
 from ..errors import InputError, positive
-from .assembly import announce, frames_in, nothing_readable, skip_or_raise
-from .biases import ForceFiles, ForceFinder
-from .loading import Loaded, Unit, build_ensemble, checked_periods, load_series
-from .meter import Meter
+from .biases import BiasReader, ForceFiles
+from .cv_files import ReadOptions, TimedFile, Unit, as_runs, build_ensemble, checked_periods, load_series
 from .paths import CAMPAIGN_MANIFEST, CAMPAIGN_RUNS, Paths, expand, first_bytes, join_parts
-from .text.columns import Choice, choices_of, find_column
+from .progress import FileProgress
+from .runs import announce, frames_in, nothing_readable, skip_or_raise
+from .text.columns import SIDE_BY_SIDE, Choice, choices_of, find_column
+from .text.lines import read_lines
+from .text.table import read_blocks
 
 _ZIP_MAGIC = b"PK\x03\x04"
 
@@ -32,12 +37,16 @@ def read(
     temperature: float | None = None,
     skip_unreadable: bool = False,
     forces: ForceFiles = None,
+    time_unit: str | float | None = None,
+    energy_unit: str | float | None = None,
+    runs_in_columns: bool = False,
 ) -> Ensemble:
     """Read runs of one or more CVs from npz, npy, PLUMED COLVAR, xvg or table files.
 
     Each file holds one or more runs. Files whose names differ only in ``fwd`` and ``bwd`` (or the like) are the
-    halves of a shot. Whatever had to be repaired or assumed is issued as an `InputWarning` and kept in the
-    ensemble's notes.
+    halves of a shot. The units and the bias of a run come from these options, else from its files and from the input
+    of GROMACS, PLUMED or Colvars beside them, and else from defaults, which the ensemble lists as `assumed`. Repairs
+    and doubts are issued as an `InputWarning` and kept in its notes.
 
     Parameters
     ----------
@@ -51,7 +60,7 @@ def read(
     period : float, or one (or None) for each CV
         For a periodic CV that the file does not declare as such.
     unit : str, or one for each CV
-        The unit of the values, where a text or npy file does not say. Angles are converted to rad, lengths to nm.
+        The unit of the values in a text or npy file. Angles are converted to rad, lengths to nm.
     begin : float
         The ps to drop from the start of each run, such as its equilibration.
     paired : bool
@@ -61,9 +70,15 @@ def read(
     skip_unreadable : bool
         Leave out, with a warning, the files that cannot be read.
     forces : path, glob, a sequence of them, or False
-        The pullf, tpr, mdp or HILLS files that tell the force of a bias: one of a kind for each run, in order. By
-        default they are looked for beside the runs, and PLUMED's restraints and walls are read from their columns.
-        False reads no force.
+        The files that tell the bias: pullf, tpr, mdp, HILLS or DUMPFORCES files, or the input of PLUMED or Colvars.
+        One of a kind for each run, in order; by default they are looked for beside the runs. False reads no force,
+        and lets a fit ignore the bias.
+    time_unit : str or float, optional
+        The unit of the time column, such as "fs", or the ps in one unit of it, such as the time step for MD steps.
+    energy_unit : str or float, optional
+        The unit of the energies and forces that PLUMED or Colvars printed, such as "kcal/mol", or the kJ/mol in it.
+    runs_in_columns : bool
+        Each of the chosen columns, by default of all, is a run of one CV.
 
     Returns
     -------
@@ -90,62 +105,94 @@ def read(
     (('nm',), [0.5, 0.52, 0.51])
     """
     notes: list[str] = []
-    choices = choices_of(column)
-    items: list[Ensemble | Loaded] = []
+    items: list[Ensemble | TimedFile] = []
     runs = join_parts(expand(path_or_paths, notes))
-    temperature = None if temperature is None else positive(temperature, "the temperature")
-    finder = ForceFinder(forces, runs, temperature, notes)
-    with Meter("reading", sum(map(len, runs)), "lines") as meter:
+    choices = choices_of(column) or ([] if runs_in_columns else None)  # an empty list stands for all columns
+    options = ReadOptions(choices, dt, period, begin, unit, temperature, time_unit, energy_unit)
+    bias_reader = BiasReader(forces, runs, options.temperature, notes, options.energy)
+    with FileProgress("reading", sum(map(len, runs)), "lines") as progress:
         for parts in runs:
             try:
-                if first_bytes(parts[0], 4) == _ZIP_MAGIC:
-                    finder.refuse_named(parts[0])
-                    items += [_adapted(Ensemble.load(path), path, choices, dt, period, begin, notes) for path in parts]
-                else:
-                    one = load_series(parts, choices, unit, dt is not None, notes)
-                    items.append(finder.with_forces(one, period))
+                items += _read_run(parts, options, runs_in_columns, bias_reader, notes)
             except InputError as error:
                 skip_or_raise(error, skip_unreadable, notes)
-            meter.files += len(parts)
+            progress.files += len(parts)
         if not items:
             raise nothing_readable(notes)
-        meter.stage = "joining the runs"
+        progress.stage = "joining the runs"
         ensembles: list[Ensemble] = []
-        for _, group in groupby(items, type):
-            members = list(group)
-            loaded = [member for member in members if isinstance(member, Loaded)]
-            ensembles += [member for member in members if isinstance(member, Ensemble)]
-            ensembles += [build_ensemble(loaded, dt, period, begin, notes)] if loaded else []
+        for kind, group in groupby(items, type):
+            if kind is TimedFile:
+                ensembles.append(build_ensemble(cast(list[TimedFile], list(group)), options, notes))
+            else:
+                ensembles += cast(Iterable[Ensemble], group)
         ensemble = ensembles[0] if len(ensembles) == 1 else Ensemble.concatenate(ensembles)
     changes = _pairs(ensemble) if paired else Fields()
-    if (temperature := finder.finish()) is not None:
+    if (temperature := bias_reader.finish()) is not None:
         changes["temperature"] = temperature
-    if finder.unread:
-        changes["bias_columns"] = list(dict.fromkeys([*ensemble.bias_columns, *finder.unread]))
-    return finished(ensemble, notes, changes)
+    whole = len(items) == 1 and isinstance(items[0], Ensemble)  # a saved ensemble opens as it was
+    return finished(ensemble, bias_reader, notes, changes, whole)
 
 
-def finished(ensemble: Ensemble, notes: list[str], changes: Fields) -> Ensemble:
-    """Warn of the repairs, and return the ensemble with them in its notes."""
-    announce(list(dict.fromkeys(notes)))
-    every = tuple(dict.fromkeys([*ensemble.notes, *notes]))
-    if every != ensemble.notes:
-        changes["notes"] = every
-    return ensemble.replace(**changes) if changes else ensemble
-
-
-def _adapted(
-    saved: Ensemble,
-    path: str,
-    choices: list[Choice] | None,
-    dt: float | None,
-    period: Period,
-    begin: float,
-    notes: list[str],
+def finished(
+    ensemble: Ensemble, bias_reader: BiasReader, notes: list[str], changes: Fields, whole: bool = False
 ) -> Ensemble:
+    """Warn of the notes. Return the ensemble with them and its marks, and each run once unless it stays `whole`."""
+    ensemble = ensemble.replace(
+        **changes | bias_reader.added_to(ensemble.bias_columns, ensemble.bias_marks, ensemble.assumed)
+    )
+    ensemble, repeats = (ensemble, []) if whole else without_copies(ensemble)
+    announce(list(dict.fromkeys([*notes, *repeats])))
+    ensemble.notes = tuple(dict.fromkeys([*ensemble.notes, *notes, *repeats]))
+    return ensemble
+
+
+def _read_run(
+    parts: Sequence[str], options: ReadOptions, runs_in_columns: bool, bias_reader: BiasReader, notes: list[str]
+) -> Sequence[Ensemble | TimedFile]:
+    """Read one file, or the pieces of one continued run."""
+    if saved := [(path, ensemble) for path in parts if (ensemble := _saved(path, notes))]:
+        bias_reader.refuse_named(parts[0])
+        return [_adapted(ensemble, path, options, notes) for path, ensemble in saved]
+    run = bias_reader.with_forces(load_series(parts, options, bias_reader.record_of, notes), options.period)
+    if runs_in_columns:
+        return as_runs(run)
+    if len(run.file.columns) > 2 and not run.file.columns[0].name:
+        notes.append(f"the {len(run.file.columns)} columns were read as as many CVs; {SIDE_BY_SIDE}")
+    return [run]
+
+
+def _saved(path: str, notes: list[str]) -> Ensemble | None:
+    """Return the ensemble in an npz or xvg file of ours, or None for any other file."""
+    if (start := first_bytes(path, 200)).startswith(_ZIP_MAGIC):
+        return Ensemble.load(path)
+    if start.isascii() and b"\0" not in start and b"mdlangevin" not in start:
+        return None
+    try:
+        if not any(line.lstrip().startswith(COMMENT) for _, line in islice(read_lines(path), 10)):
+            return None
+    except InputError:  # its own reader says why
+        return None
+    blocks = read_blocks(path, notes)
+    header = [line for _, line in blocks[0].header]
+    if any(block.width != blocks[0].width for block in blocks):
+        raise InputError(f"{path}: its runs differ in their number of columns")
+    values = np.concatenate([rows[:, 1:] for block in blocks for rows in block.rows])
+    with stored_fields(path, from_comments(path, header, values)) as fields:
+        return Ensemble(**fields)
+
+
+def _adapted(saved: Ensemble, path: str, options: ReadOptions, notes: list[str]) -> Ensemble:
     """Apply the options of `read` to a saved ensemble."""
-    if choices:
-        saved = _some_cvs(saved, path, [find_column(path, saved.names, choice) for choice in choices])
+    dt, period, begin = options.dt, options.period, options.begin
+    if options.choices:
+        names = saved.names if first_bytes(path, 4) == _ZIP_MAGIC else ("", *saved.names)  # an xvg file counts its time
+        axes = [find_column(path, names, choice) - len(names) + saved.n_cvs for choice in options.choices]
+        if min(axes) < 0:
+            raise InputError(f"{path}: column 0 is the time, not a CV")
+        saved = _some_cvs(saved, path, axes)
+    if options.unit or options.time or options.energy:
+        notes.append(f"{path}: a saved ensemble keeps its units, so those that were given had no effect on it")
     if period is not None:
         saved = saved.replace(period=checked_periods(period, saved.periods, [1.0] * saved.n_cvs, path))
     saved = _with_manifest(saved, Path(path))

@@ -1,4 +1,4 @@
-"""Topologies, and the atoms chosen from them."""
+"""Topologies, GROMACS index files, and the atoms chosen from them."""
 
 import re
 import warnings
@@ -8,10 +8,10 @@ from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
 
-from ..errors import InputError
+from ..errors import InputError, warn
 from ..runtime.files import PathLike
-from .gromacs.index import read_index
 from .paths import listed, regular_file, unreadable
+from .text.lines import read_lines
 
 if TYPE_CHECKING:
     import mdtraj
@@ -52,6 +52,8 @@ def load_universe(topology: "PathLike | mdtraj.Trajectory | mdtraj.Topology", **
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # on guessed attributes; the CVs say which guesses matter
             return MDAnalysis.Universe(str(topology), **options)
+    except MemoryError:
+        raise
     except Exception as error:  # the parsers raise whatever a bad file happens to cause
         raise _topology_error(topology, error, MDAnalysis.__version__) from None
 
@@ -106,7 +108,8 @@ def _topology_error(path: PathLike, error: Exception, version: str) -> InputErro
         if "tpx version" in str(cause):
             return InputError(
                 f"{path}: this tpr version is not one that MDAnalysis {version} reads; upgrade MDAnalysis, or give "
-                "the gro file as the topology (the CV's mass is then found from the data)"
+                "a tpr from an older grompp as the topology. The gro file also serves, but holds no masses, bonds or "
+                "constraints: centres are then weighted by guesses, and the CV's mass is found from the data"
             )
         cause = cause.__cause__ or cause.__context__
     if "isn't a valid topology format" in str(error):
@@ -133,3 +136,48 @@ def _from_mdtraj(topology: "mdtraj.Topology") -> "Universe":
     universe.add_TopologyAttr(masses)
     universe.add_TopologyAttr("bonds", [(bond[0].index, bond[1].index) for bond in topology.bonds])
     return universe
+
+
+def read_index(path: PathLike) -> dict[str, np.ndarray]:
+    """Read the groups of a GROMACS ndx file.
+
+    Parameters
+    ----------
+    path : path
+
+    Returns
+    -------
+    dict of ndarray
+        For each name, the atom indices in the file's order, counted from 0 as MDAnalysis counts them. Of groups with
+        one name the first is kept, with a warning if they differ.
+
+    Examples
+    --------
+    >>> import mdlangevin as ml
+    >>> groups = ml.read_index("data/c60/solvated/index.ndx")
+    >>> len(groups["B"]), int(groups["B"][0])
+    (60, 60)
+    """
+    groups: list[tuple[int, str, list[str]]] = []
+    for number, line in read_lines(path):
+        line = line.partition(";")[0].strip()
+        if header := re.match(r"\[([^\]]*)\]", line):
+            groups.append((number, header[1].strip(), []))
+            line = line[header.end() :]
+        if line.startswith("#"):
+            continue
+        atoms = line.replace(",", " ").split()
+        if atoms and not groups:
+            raise InputError(f"{path}, line {number}: expected a group's name, such as [ Protein ], not {line[:40]!r}")
+        for atom in atoms:
+            if not (atom.isascii() and atom.isdecimal() and len(atom) < 12 and int(atom)):
+                raise InputError(f"{path}, line {number}: {atom[:40]!r} is not an atom number; they count from 1")
+            groups[-1][2].append(atom)
+    if not groups:
+        raise InputError(f"{path}: holds no index groups")
+    index: dict[str, np.ndarray] = {}
+    for number, name, atoms in groups:
+        indices = np.array(atoms, dtype=np.int64) - 1
+        if not np.array_equal(index.setdefault(name, indices), indices):
+            warn(f"{path}, line {number}: a second, different group is named {name!r}; the first is used")
+    return index

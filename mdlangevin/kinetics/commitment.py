@@ -1,4 +1,9 @@
-"""Compiled runs that stop at a goal, or once they have settled in a well."""
+"""Compiled runs of a model that stop once they have committed: at a goal, or settled in a well.
+
+Each cell of a grid carries the label of its basin and a ceiling on the energy. A run has settled in a basin when its
+potential and kinetic energy, with that of the hidden variables, lie under the ceiling of the cell that it is in. A goal
+has no ceiling, so touching it ends the run.
+"""
 
 import math
 from collections.abc import Sequence
@@ -12,11 +17,11 @@ from ..runtime.jit import compiled, inlined
 from .regions import Grid
 
 NOWHERE = -1  # the label of a cell in no basin, and the outcome of a run that ran out of steps
-STRAYED = -2
+STRAYED = -2  # the outcome of a run that left the basin in which it had to stay
 _LONG_RUNS = 8  # a batch gives up after the steps of this many runs at the limit
 
 
-class Landscape(NamedTuple):
+class StoppingRule(NamedTuple):
     """A grid with a label in each cell. A run ends where its total energy is under the cell's ceiling."""
 
     origin: np.ndarray
@@ -24,27 +29,27 @@ class Landscape(NamedTuple):
     shape: tuple[int, ...]
     periodic: tuple[bool, ...]
     labels: np.ndarray
-    headroom: np.ndarray  # the ceiling minus U; infinite in a goal
+    headroom: np.ndarray  # the ceiling minus the potential, in kT; infinite in a goal
 
     @classmethod
-    def on(cls, grid: Grid, labels: np.ndarray, headroom: np.ndarray) -> "Landscape":
+    def on(cls, grid: Grid, labels: np.ndarray, headroom: np.ndarray) -> "StoppingRule":
         """Put labels and headroom on a grid."""
         return cls(grid.origin, grid.spacing, grid.shape, grid.periodic, labels.astype(np.int64), headroom)
 
 
 @inlined
-def _cell(land: Landscape, state: np.ndarray) -> int:
+def _cell(rule: StoppingRule, state: np.ndarray) -> int:
     cell = 0
-    for a in range(len(land.shape)):
-        index, count = math.floor((state[a] - land.origin[a]) / land.spacing[a]), land.shape[a]
-        cell = cell * count + (index % count if land.periodic[a] else min(max(index, 0), count - 1))
+    for a in range(len(rule.shape)):
+        index, count = math.floor((state[a] - rule.origin[a]) / rule.spacing[a]), rule.shape[a]
+        cell = cell * count + (index % count if rule.periodic[a] else min(max(index, 0), count - 1))
     return cell
 
 
 @compiled
 def _commit(
     system: System,
-    land: Landscape,
+    rule: StoppingRule,
     walker: Walker,
     states: np.ndarray,
     homes: np.ndarray,
@@ -52,7 +57,7 @@ def _commit(
     random: np.random.Generator,
     out: np.ndarray,
 ) -> None:
-    cvs, state, left = len(land.shape), walker.state, _LONG_RUNS * limit
+    cvs, state, left = len(rule.shape), walker.state, _LONG_RUNS * limit
     for run in range(len(states)):
         for i in range(len(state)):
             state[i] = states[run, i]
@@ -61,16 +66,16 @@ def _commit(
         while steps < min(limit, left) and not walker.stop[0]:
             advance(system, walker, random)
             steps += 1
-            cell = _cell(land, state)
-            if homes[run] != NOWHERE and land.labels[cell] != homes[run]:
+            cell = _cell(rule, state)
+            if homes[run] != NOWHERE and rule.labels[cell] != homes[run]:
                 outcome = STRAYED
                 break
-            if land.headroom[cell] > 0.0:
+            if rule.headroom[cell] > 0.0:
                 motion = 0.0
                 for i in range(cvs, len(state)):
                     motion += 0.5 * state[i] * state[i]
-                if motion < land.headroom[cell]:
-                    outcome = land.labels[cell]
+                if motion < rule.headroom[cell]:
+                    outcome = rule.labels[cell]
                     break
         out[run, 0], out[run, 1], left = outcome, steps, left - steps
 
@@ -78,7 +83,7 @@ def _commit(
 def commit(
     grid: Grid,
     system: System,
-    land: Landscape,
+    rule: StoppingRule,
     states: np.ndarray,
     limit: int,
     seed: Sequence[int],
@@ -92,7 +97,7 @@ def commit(
     stay = np.full(len(states), NOWHERE) if homes is None else homes
 
     def work(rows: slice, walker: Walker, random: np.random.Generator) -> None:
-        _commit(system, land, walker, states[rows], stay[rows], limit, random, out[rows])
+        _commit(system, rule, walker, states[rows], stay[rows], limit, random, out[rows])
 
     if len(states):
         list(in_batches(grid.dynamics, len(states), seed, work))

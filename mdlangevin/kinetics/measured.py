@@ -1,10 +1,15 @@
-"""Passage times that rest on a measurement: the times themselves, and their scaling by the model to other ends."""
+"""Passage times that rest on a measurement, and their scaling by the model to other ends.
+
+A time is measured by counting passages in runs at equilibrium, or by the reactive flux of two-way shots under a
+measured profile. The estimators are in `sampling`; here they are applied between the states of a model.
+"""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
-from dataclasses import replace
-from functools import partial
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -13,73 +18,165 @@ from ..dynamics import Domain, Dynamics, Posterior
 from ..dynamics.splines import centres
 from ..dynamics.uncertainty import STATISTICS
 from ..ensemble import Ensemble
+from ..ensemble.fields import biases_of
+from ..ensemble.symmetry import Symmetry, with_images
 from ..errors import InputError
-from ..sampling.measurement import independent_shots
-from ..sampling.passages import (
-    FEWEST_PASSAGES,
-    MeasuredRates,
-    counted_times,
-    reactive_flux,
-    times_between,
-)
+from ..sampling.flux import Flux, reactive_flux, waiting_time
+from ..sampling.measurement import Measurement, runs_at_equilibrium
+from ..sampling.passages import FEWEST_PASSAGES, MeasuredRates, counted_times, visits_along
 from ..sampling.profile import MeasuredProfile
-from ..sampling.runs import Shot, two_way_shots, unwrapped_runs, without_swaps
-from .diffusion import Line
-from .passage import Passage, first_passage
+from ..sampling.runs import Runs, Shot, in_fixed_order, unwrapped_runs, without_swaps
+from .diffusion import LineDiffusion
+from .passage import FirstPassage, Passage, first_passage
 from .regions import Place, Region, as_region
+from .sensitivity import PROFILE, SCALING, SCALING_ERROR, with_errors
 from .states import find_states, transitions
-from .timing import FirstPassage
 
-SCALING, PROFILE = "scaling to these ends", "profile"
-"""Parts of the error."""
+LARGEST_SCALING = 1.2
+"""The logarithm of a scaling beyond which a measured passage is over another barrier."""
 
 _MILESTONES = 24  # along one CV, between which passages are counted too, so that little is left to scale
 _RELIABLE = 20  # passages, which give a time to 30 %
 _NEAREST = 8  # measured times that are tried as the one to scale
-_DOUBT = 0.3  # share of the logarithm of a scaling by diffusion that counts as its error
-_LARGEST = 1.2  # logarithm of a scaling beyond which the measured passage is over another barrier
 _SMALL = 0.3  # logarithm of a scaling for which diffusion serves whatever the friction
 
-Row = tuple[np.ndarray, np.ndarray, float, float, int, bool]
+
+class _Row(NamedTuple):
+    """One measured passage, with the fields of `MeasuredRates` in their order."""
+
+    start: np.ndarray
+    end: np.ndarray
+    time: float
+    error: float
+    passages: int
+    by_flux: bool
+    interval: float
+    interval_error: float
+
+
+@dataclass(frozen=True, eq=False)
+class RateData:
+    """What rate constants and path times are taken from: a model, what it stored of a measurement, and any runs.
+
+    Without dynamics the posterior holds a profile alone. The `runs` come with their images under any symmetry,
+    and `stationary` lists those at equilibrium.
+    """
+
+    posterior: Posterior
+    measured: Measurement
+    has_dynamics: bool
+    runs: Ensemble | None = None
+    stationary: list[int] = field(default_factory=list)
+
+    def with_runs(self, runs: Ensemble) -> "RateData":
+        """Return the same with runs as a user gives them."""
+        runs = with_images(in_fixed_order(runs), self.measured.symmetry)
+        return replace(self, runs=runs, stationary=runs_at_equilibrium(Runs.of(runs), self.posterior.dynamics.domain))
+
+    def coarser(self) -> "RateData":
+        """Return the same with every second frame. Each run keeps its last, which may be its first in a state."""
+        if self.runs is None:
+            return self
+        thinned = [np.concatenate([run[:-1:2], run[-1:]]) for run in self.runs.runs]
+        biased = [bias is not None for bias in biases_of(self.runs)]
+        unused = np.logical_or(self.runs.profile_only, biased).tolist()
+        runs = self.runs.replace(runs=thinned, dt=list(2 * self.runs.spacings), bias=None, profile_only=unused)
+        return replace(self, runs=runs)
+
+    @property
+    def images(self) -> int:
+        """How many times each run is among the `runs`."""
+        return self.measured.symmetry.order if self.measured.symmetry else 1
+
+    @cached_property
+    def long_runs(self) -> Ensemble | None:
+        """The runs in which passages may be counted."""
+        return self.runs and _counted_runs(self.runs, self.stationary)
+
+    @cached_property
+    def shots(self) -> tuple[list[Shot], np.ndarray]:
+        """The shots that give a flux, and the umbrellas of their starts."""
+        return (
+            _flux_shots(self.runs, self.stationary, self.posterior.dynamics.domain) if self.runs else ([], np.empty(0))
+        )
 
 
 def measured_rates(
-    ensemble: Ensemble, stationary: list[int], posterior: Posterior, profile: MeasuredProfile
+    ensemble: Ensemble,
+    stationary: list[int],
+    posterior: Posterior,
+    profile: MeasuredProfile,
+    symmetry: Symmetry | None = None,
+    ends: Sequence[tuple[Place, Place]] = (),
 ) -> MeasuredRates | None:
     """Return the times that are counted in the `stationary` runs, or else that shots give with a measured profile.
 
-    They are those of the main passage both ways. Along one CV, passages between milestones are counted too.
+    They are those of the main passage both ways, to the other basin's border and to its well, and between any further
+    `ends`. Along one CV, passages between milestones are counted too. With a `symmetry`, the ensemble holds the images
+    of its runs.
     """
     domain, states = posterior.dynamics.domain, find_states(posterior.dynamics, ensemble.basins)
-    ends = transitions(domain, states, ensemble.basins, None, None) if states else ()
-    moving = [row for row in stationary if not ensemble.profile_only[row]]
-    rows = _counted(without_swaps(ensemble.select(moving))[0], domain, ends) if moving else []
+    if states:
+        main, wells = (transitions(domain, states, basins, None, None) for basins in (ensemble.basins, None))
+        ends = [*main, *([] if np.array_equal(np.array(main), np.array(wells)) else wells), *ends]
+    rows = _counted(runs, domain, ends) if (runs := _counted_runs(ensemble, stationary)) else []
     if len(stationary) < len(ensemble):  # the model has learnt from the others, so a count must be reliable
-        main = [
-            row for row in rows if any(np.array_equal(np.ravel(row[:2]), np.ravel(np.array(pair))) for pair in ends)
-        ]
-        rows = [row for row in rows if row[4] >= _RELIABLE and any(one[4] >= _RELIABLE for one in main)]
-    free = [row for row in independent_shots(ensemble, stationary) if not ensemble.profile_only[row]]
-    if domain.cvs == 1 and (shots := two_way_shots(ensemble, np.array(free, dtype=np.int64))):
-        umbrellas = domain.umbrellas([ensemble.start_bias[shot.rows[0]] for shot in shots], ensemble.temperature)
-        rows += _by_flux(shots, umbrellas, posterior, profile, ends)
+        rows = [row for row in rows if row.passages >= _RELIABLE]
+        if not any(np.array_equal(np.ravel(row[:2]), np.ravel(np.array(pair))) for row in rows for pair in ends):
+            rows = []
+    if (shots := _flux_shots(ensemble, stationary, domain))[0]:
+        rows += _by_flux(*shots, posterior, profile, ends)
+    if symmetry:
+        rows = [image for row in rows for image in _pooled(row, symmetry, domain)]
     return MeasuredRates(*map(np.array, zip(*rows, strict=True))) if rows else None
 
 
-def _counted(runs: Ensemble, domain: Domain, ends: Sequence[tuple[Place, Place]]) -> list[Row]:
+def _counted_runs(ensemble: Ensemble, stationary: list[int]) -> Ensemble | None:
+    """Return the stretches of the `stationary` runs in which passages may be counted."""
+    moving = [row for row in stationary if not ensemble.profile_only[row]]
+    return without_swaps(ensemble.select(moving))[0] if moving else None
+
+
+def _flux_shots(ensemble: Ensemble, stationary: list[int], domain: Domain) -> tuple[list[Shot], np.ndarray]:
+    """Return the shots that give a flux, and the umbrellas of their starts as `Domain.umbrellas` gives them."""
+    runs = Runs.of(ensemble)
+    free = [row for row in runs.independent_shots(stationary) if not ensemble.profile_only[row]]
+    shots = runs.two_way_shots(np.array(free, dtype=np.int64)) if domain.cvs == 1 else []
+    return shots, domain.umbrellas([ensemble.start_bias[shot.rows[0]] for shot in shots], ensemble.temperature)
+
+
+def _pooled(row: _Row, symmetry: Symmetry, domain: Domain) -> list[_Row]:
+    """Return a row of runs that were pooled with their images, and for shots its own images.
+
+    A passage that is nearly its own image has been counted twice, so it is known less well than it seems.
+    """
+    images = symmetry.images(np.array([row.start, row.end]), domain.width[0])
+    moved = np.abs(domain.displacement(images[0], images)).max(axis=(1, 2))
+    copies = np.count_nonzero(moved <= np.abs(domain.displacement(row.start, row.end)).max() / 4)
+    row = row._replace(
+        error=row.error * math.sqrt(copies),
+        passages=math.ceil(row.passages / copies),
+        interval_error=row.interval_error * math.sqrt(copies),
+    )
+    return [row._replace(start=start, end=end) for start, end in (images if row.by_flux else images[:1])]
+
+
+def _counted(runs: Ensemble, domain: Domain, ends: Sequence[tuple[Place, Place]]) -> list[_Row]:
     places, series = np.reshape([place for pair in ends for place in pair], (-1, domain.cvs)), unwrapped_runs(runs)
     if domain.cvs == 1:
         places = np.unique(np.append(places, domain.from_unit(centres(_MILESTONES))))[:, None]
-        times, errors, counts = times_between(series, list(runs.spacings), places[:, 0], runs.periods[0])
+        visits = visits_along(series, list(runs.spacings), places[:, 0], runs.periods[0])
     else:
         places, visits = places[:2], []
         for run, spacing in zip(series, runs.spacings, strict=True):
             away = [domain.displacement(run, place) / as_region(place, domain, "end").radius for place in places]
             frames, which = np.nonzero(np.sum(np.square(away), axis=2).T <= 1) if away else np.empty((2, 0))
             visits.append((which, frames * spacing, (len(run) - 1) * spacing))
-        times, errors, counts = counted_times(visits, len(places))
-    pairs = np.argwhere((counts >= FEWEST_PASSAGES) & (times > 0))
-    return [(places[i], places[j], times[i, j], errors[i, j], counts[i, j], False) for i, j in pairs]
+    times, errors, counts, intervals, spreads = counted_times(visits, len(places))
+    return [
+        _Row(places[i], places[j], times[i, j], errors[i, j], counts[i, j], False, intervals[i, j], spreads[i, j])
+        for i, j in np.argwhere((counts >= FEWEST_PASSAGES) & (times > 0) & (intervals > 0))
+    ]
 
 
 def _by_flux(
@@ -88,70 +185,91 @@ def _by_flux(
     posterior: Posterior,
     profile: MeasuredProfile,
     ends: Sequence[tuple[Place, Place]],
-) -> list[Row]:
-    """Return the times by the reactive flux of shots along one CV, where F is measured from the start to the top.
-
-    `umbrellas` are those under which the shots' starts were drawn, as `Domain.umbrellas` gives them.
-    """
+) -> list[_Row]:
+    """Return the times by the reactive flux of shots along one CV, where F is measured from the start to the top."""
     dynamics, domain, rows = posterior.dynamics, posterior.dynamics.domain, []
     for start, end in ends:
         origin, goal = as_region(start, domain, "start"), as_region(end, domain, "end")
-        line = Line(dynamics, origin, goal)
-        routes = [_route(shots, umbrellas, dynamics, line, side) for side in (0, 1)]
-        found = {side: terms for side, terms in enumerate(routes) if np.count_nonzero(terms) >= FEWEST_PASSAGES}
+        line = LineDiffusion(dynamics, origin, goal)
+        routes = {side: _route(shots, umbrellas, dynamics, line, side) for side in (0, 1)}
+        region = profile.region_at(origin.centre)
+        found = {side: one for side, one in routes.items() if one and region and profile.region_at(one[1]) == region}
         if not found:
             continue
         # The flux through a way round that no shot took is put in proportion to that of diffusion.
-        terms, conductances = np.sum(list(found.values()), axis=0), 1 / line.resistances(dynamics, uniform=True)
-        unseen = 1 - conductances[list(found)].sum() / conductances.sum()
-        reactive = np.array([shot.ahead[0] for shot in shots])[terms > 0]
-        top = reactive[np.argsort(dynamics.free_energy(reactive))[[len(reactive) // 2]]]
-        if not (region := profile.region_at(origin.centre)) or profile.region_at(top) != region:
-            continue
+        conductances = 1 / line.resistances(dynamics, uniform=True)
+        seen = conductances[list(found)].sum() / conductances.sum()
+        sets, tops = [flux for flux, _ in found.values()], np.array([top for _, top in found.values()])
+        fluxes = np.array([flux.terms.mean() for flux in sets])
 
-        def log_time(each: Dynamics, line: Line = line, top: np.ndarray = top) -> float:
-            """Of the population before the barrier over the density at the top, up to a constant."""
-            rise = np.diff(each.free_energy(np.vstack([line.positions[line.start], top]))).item()
-            return line.log_time(each, True) + math.log(np.sum(1 / line.resistances(each, True))) + rise
+        def log_time(
+            each: Dynamics, line: LineDiffusion = line, tops: np.ndarray = tops, fluxes: np.ndarray = fluxes
+        ) -> float:
+            """Of the population before the barrier over the density at the tops, up to a constant."""
+            energy = each.free_energy(np.vstack([line.positions[line.start], tops]))
+            rise = (energy[1:] - energy[0]) @ fluxes / fluxes.sum()
+            return float(line.log_time(each, True) + math.log(np.sum(1 / line.resistances(each, True))) + rise)
 
-        time = math.exp(line.log_time(dynamics, True)) * conductances[list(found)].sum() / terms.mean()
-        scatter = terms.std(ddof=1) / terms.mean() / math.sqrt(len(terms))
-        error = math.hypot(scatter, float(posterior.error(log_time)), _DOUBT * math.log1p(-unseen))
-        rows.append((np.ravel(origin.centre), np.ravel(goal.centre), time, error, len(reactive), True))
+        population = math.exp(line.log_time(dynamics, True)) * conductances[list(found)].sum()
+        time, scatter = waiting_time(population, sets)
+        spread = math.sqrt(sum(flux.terms.var(ddof=1) / len(flux.terms) for flux in sets)) / fluxes.sum()
+        error, spread = np.hypot(
+            [scatter, spread], math.hypot(posterior.error(log_time), SCALING_ERROR * math.log(seen))
+        )
+        count, interval = int(sum(np.count_nonzero(flux.terms) for flux in sets)), population / fluxes.sum()
+        rows.append(_Row(np.ravel(origin.centre), np.ravel(goal.centre), time, error, count, True, interval, spread))
     return rows
 
 
-def _route(shots: Sequence[Shot], umbrellas: np.ndarray, dynamics: Dynamics, line: Line, side: int) -> np.ndarray:
-    """Return each shot's term of the flux from the start to the goal below it (side 0) or above it (1)."""
-    domain, terms = dynamics.domain, np.zeros(len(shots))
-    if not np.isfinite(line.goals[side]):
-        return terms
-    low, high = sorted((float(line.positions[line.start, 0]), float(line.goals[side])))
-    starts = np.array([shot.ahead[0, 0] for shot in shots])
-    shifts = -np.floor((starts - low) / domain.width) * domain.width * domain.periodic
-    if not len(rows := np.flatnonzero((low < starts + shifts) & (starts + shifts < high))):
-        return terms
-    chosen = [(shots[row], shifts[row]) for row in rows.tolist()]
-    halves = [(shot.ahead[:, 0] + shift, shot.back[:, 0] + shift, shot.spacing) for shot, shift in chosen]
-    level, (centre, spring) = dynamics.free_energy(line.positions[[line.start]]), umbrellas[rows[0]]
+def _route(
+    shots: Sequence[Shot], umbrellas: np.ndarray, dynamics: Dynamics, line: LineDiffusion, side: int
+) -> tuple[Flux, np.ndarray] | None:
+    """Return the flux from the start to the goal below it (side 0) or above it (1), and where its shots start.
 
-    def umbrella(places: np.ndarray) -> np.ndarray:
+    Of several sets of shots the most reactive counts, if enough of its shots take that way.
+    """
+    if not np.isfinite(line.goals[side]):
+        return None
+    start, goals = float(line.positions[line.start, 0]), (float(line.goals[side]), float(line.goals[1 - side]))
+    found = []
+    for rows, flux in sets_of_shots(shots, umbrellas, dynamics, start, goals):
+        if len(reactive := np.array([shots[row].ahead[0] for row in rows])[flux.terms > 0]) >= FEWEST_PASSAGES:
+            found.append((flux, reactive[np.argsort(dynamics.free_energy(reactive))[len(reactive) // 2]]))
+    return max(found, key=lambda one: np.count_nonzero(one[0].terms), default=None)
+
+
+def sets_of_shots(
+    shots: Sequence[Shot], umbrellas: np.ndarray, dynamics: Dynamics, start: float, goals: tuple[float, float]
+) -> Iterator[tuple[list[int], Flux]]:
+    """Yield the indices and the `reactive_flux` of each set of shots that start between `start` and the first goal.
+
+    Shots whose starts were drawn under one umbrella, or under none that is known, form a set.
+    """
+    domain, (low, high) = dynamics.domain, sorted((start, goals[0]))
+    starts, level = np.array([shot.ahead[0, 0] for shot in shots]), dynamics.free_energy(np.array([[start]]))
+    shifts = -np.floor((starts - low) / domain.width) * domain.width * domain.periodic
+    on_the_way = (low < starts + shifts) & (starts + shifts < high)
+
+    def umbrella(centre: np.ndarray, spring: np.ndarray, places: np.ndarray) -> np.ndarray:
         return domain.shortest(domain.to_unit(places[:, None]) - centre) ** 2 @ spring / 2
 
-    declared = spring.any() and (umbrellas[rows] == umbrellas[rows[0]]).all()
-    found = reactive_flux(
-        halves, low, high, lambda at: dynamics.free_energy(at[:, None]) - level, umbrella if declared else None
-    )
-    terms[rows] = 0.0 if found is None else found * len(shots) / len(rows)
-    return terms
+    for own in np.unique(umbrellas[on_the_way], axis=0):
+        rows = np.flatnonzero(on_the_way & (umbrellas == own).all(axis=(1, 2))).tolist()
+        halves = [
+            (shots[row].ahead[:, 0] + shifts[row], shots[row].back[:, 0] + shifts[row], shots[row].spacing)
+            for row in rows
+        ]
+        declared = partial(umbrella, *own) if own[1].any() else None
+        flux = reactive_flux(halves, start, goals, lambda at: dynamics.free_energy(at[:, None]) - level, declared)
+        if flux:
+            yield rows, flux
 
 
 def ends_apart(rates: MeasuredRates, domain: Domain, start: ArrayLike, end: ArrayLike) -> np.ndarray:
     """Return how far the ends of each measured passage lie from these two positions, in the unit box."""
     pairs = (rates.starts, start), (rates.ends, end)
-    return np.abs(np.hstack([domain.displacement(own, np.ravel(place)) / domain.width for own, place in pairs])).sum(
-        axis=1
-    )
+    apart = np.hstack([domain.displacement(own, np.ravel(place)) / domain.width for own, place in pairs])
+    return np.abs(apart).sum(axis=1)
 
 
 def measured_passage(
@@ -175,14 +293,14 @@ def measured_passage(
     same = (apart < 1e-9) & (goal.radius == as_region(goal.centre, domain, "end").radius)
     nearest = np.flatnonzero(same) if same.any() else np.argsort(apart, kind="stable")[:_NEAREST]
     scalings = {row: _scaling(dynamics, rates, row, origin, goal, has_dynamics) for row in nearest.tolist()}
-    row = min(scalings, key=lambda row: math.hypot(rates.errors[row], _DOUBT * scalings[row]))
+    row = min(scalings, key=lambda row: math.hypot(rates.errors[row], SCALING_ERROR * scalings[row]))
     scaling, parts, noise = scalings[row], {STATISTICS: float(rates.errors[row])}, 0.0
     if same[row]:
         scaling = 0.0
-    elif not math.isfinite(scaling) or (has_dynamics and abs(scaling) > _LARGEST):
+    elif not math.isfinite(scaling) or (has_dynamics and abs(scaling) > LARGEST_SCALING):
         return None
     elif domain.cvs == 1 and (abs(scaling) < _SMALL or dynamics.layout.overdamped):
-        parts[SCALING] = _DOUBT * abs(scaling)
+        parts[SCALING] = SCALING_ERROR * abs(scaling)
         if abs(scaling) > _SMALL:
             ratio = partial(_scaling, rates=rates, row=row, origin=origin, goal=goal, has_dynamics=has_dynamics)
             parts[PROFILE] = float(posterior.error(ratio))
@@ -192,27 +310,25 @@ def measured_passage(
         asked = first_passage(posterior, origin, goal, "auto", precision, seed)
         first, last = (as_region(places[row], domain, "end") for places in (rates.starts, rates.ends))
         known, known_noise = FirstPassage(dynamics, first, last).time(max(precision, 0.03), seed)
-        scaling, noise = (
-            math.log(asked.value / known),
-            math.hypot(asked.simulation_error / asked.value, known_noise / known),
-        )
-        if domain.cvs > 1 and abs(scaling) > _LARGEST:
+        scaling = math.log(asked.value / known)
+        noise = math.hypot(asked.simulation_error / asked.value, known_noise / known)
+        if domain.cvs > 1 and abs(scaling) > LARGEST_SCALING:
             return replace(asked, source="both")
         parts[SCALING] = math.hypot(asked.error / asked.value * min(abs(scaling), 1.0), noise)
     time = float(rates.times[row] * math.exp(scaling))
-    error = time * math.hypot(*parts.values())
-    return Passage(
+    cautions = passage.open_start() if rates.by_flux[row] else []  # the flux takes the population from the profile
+    return with_errors(
+        Passage,
         time,
-        error,
         "ps",
-        parts={part: size * time for part, size in parts.items()},
+        parts,
         source="measured" if same[row] else "both",
         start=origin,
         end=goal,
         method="shots" if rates.by_flux[row] else "count",
-        transmission=passage.transmission(time, error),
+        transmission=passage.transmission(time, time * math.hypot(*parts.values())),
         simulation_error=noise * time,
-        caution="",
+        caution="; ".join(cautions),
     )
 
 
@@ -223,8 +339,7 @@ def _scaling(
     if dynamics.layout.cvs > 1:
         return 0.0
     with suppress(InputError):
-        known = Line(dynamics, Region(rates.starts[row].item(), 0.0), Region(rates.ends[row].item(), 0.0))
-        return Line(dynamics, origin, goal).log_time(dynamics, not has_dynamics) - known.log_time(
-            dynamics, not has_dynamics
-        )
+        known = LineDiffusion(dynamics, Region(rates.starts[row].item(), 0.0), Region(rates.ends[row].item(), 0.0))
+        asked, uniform = LineDiffusion(dynamics, origin, goal), not has_dynamics
+        return asked.log_time(dynamics, uniform) - known.log_time(dynamics, uniform)
     return math.inf

@@ -1,30 +1,40 @@
 """Mean first-passage times with their whole error, and committors."""
 
 import math
-from contextlib import suppress
 from dataclasses import dataclass
+from functools import cached_property, partial
 from typing import Literal, get_args
 
 import numpy as np
 
 from ..dynamics import Dynamics, Estimate, Posterior
-from ..dynamics.simulation import tabulate, time_step
-from ..dynamics.uncertainty import STATISTICS
-from ..errors import ConvergenceWarning, InputError, UnsampledWarning, positive, warn
+from ..dynamics.integrators import System
+from ..dynamics.simulation import MAX_STEPS, tabulate, time_step
+from ..dynamics.wells import flood
+from ..errors import ConvergenceWarning, InputError, positive, warn
 from ..runtime import progress
 from ..runtime.threads import serial_blas
-from .commitment import NOWHERE, Landscape, commit, thermal_states
-from .diffusion import Line
-from .regions import Place, Region, as_region, format_position, grid_between
-from .sensitivity import Sensitivity
-from .timing import BUDGET, FirstPassage, RateMethod
+from .commitment import NOWHERE, StoppingRule, commit, thermal_states
+from .diffusion import LineDiffusion, passage_weights
+from .reactive_flux import BUDGET, DividingSurface, WellNetwork, step_for_flux
+from .regions import Place, Region, as_region, format_position, gap_between, grid_between, grid_of_passage
+from .sensitivity import (
+    SIMULATION,
+    Sensitivity,
+    errors_of_the_fit,
+    friction_exponent,
+    open_state,
+    with_errors,
+)
 
-SIMULATION = "simulation"
-"""A part of the error."""
+RateMethod = Literal["auto", "flux", "brute"]
 
 METHODS = get_args(RateMethod)
-_ROUGH, _ROUGH_BUDGET = 0.09, BUDGET / 5  # precision and steps for a time that is wanted only for the error
-_FRICTION_PROBE = 0.7  # change of the logarithm of the friction, to see how the time follows it
+_ROUGH = 0.09  # precision of a time that is wanted only for the error
+_PASSAGES = 128  # in the first round of brute force
+_CHEAP = BUDGET / 40  # steps that are spent on a few more rounds even if the precision is reached
+_FEWEST_ARRIVALS = 8
+_SHALLOWEST_FOR_FLUX = 2.0  # kT
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -41,7 +51,7 @@ class Passage(Estimate):
     source : str
         "measured", "modelled", or "both" for a measured time that the model has scaled to other ends.
     transmission : Estimate
-        The rate over that of transition-state theory with the bare mass, on the ridge between the two.
+        The rate over that of transition-state theory with the bare mass, on the barrier between the two.
         An overdamped model has none.
     simulation_error : float
         The part of the error that more runs would remove.
@@ -85,37 +95,29 @@ def first_passage(
     dynamics, precision = posterior.dynamics, positive(precision, "the precision")
     origin, goal = as_region(start, dynamics.domain, "start"), as_region(end, dynamics.domain, "end")
     passage, cautions = FirstPassage(dynamics, origin, goal, method), []
-    line = (
-        Line(dynamics, origin, goal)
-        if method == "auto" and dynamics.layout.overdamped and dynamics.layout.cvs == 1
-        else None
-    )
+    in_closed_form = method == "auto" and dynamics.layout.overdamped and dynamics.layout.cvs == 1
+    line = LineDiffusion(dynamics, origin, goal) if in_closed_form else None
     with serial_blas(), progress.Progress():
         progress.stage("simulating the passage")
-        time, noise = (
-            (math.exp(line.log_time(dynamics)), 0.0) if line else passage.time(precision, seed, brute=method == "brute")
-        )
+        if line:
+            time, noise = math.exp(line.log_time(dynamics)), 0.0
+        else:
+            time, noise = passage.time(precision, seed, brute=method == "brute")
         if noise > 1.5 * max(precision, 0.01) * time:
             text = f"within its budget the simulation reached a precision of {noise / time:.1%}, not {precision:.1%}"
             cautions.append(warn(text, ConvergenceWarning) if noise > _ROUGH * time else text)
         parts = {}
         if posterior.covariances:
-            sensitivity = Sensitivity(passage.grid, passage.inside, passage.network.labels != NOWHERE, passage.start)
             if line:
                 parts = {part: float(size) for part, size in posterior.parts(line.log_time).items()}
             else:
-                parts = _log_errors(posterior, passage, sensitivity, (origin, goal), time, seed)
-            if (edge := sensitivity.open_edge()) is not None:
-                text = f"the state around {format_position(origin.centre)} is still open where the data end, at "
-                cautions.append(
-                    warn(f"{text}{format_position(edge)}: the time holds only for a wall there", UnsampledWarning)
-                )
-    parts = {part: size * time for part, size in parts.items()} | {SIMULATION: noise}
-    return Passage(
+                parts = passage.errors(posterior, time, seed)
+            cautions += passage.open_start()
+    return with_errors(
+        Passage,
         time,
-        math.hypot(*parts.values()),
         "ps",
-        parts=parts,
+        parts | {SIMULATION: noise / time},
         source="modelled",
         start=origin,
         end=goal,
@@ -126,31 +128,105 @@ def first_passage(
     )
 
 
-def _log_errors(
-    posterior: Posterior,
-    passage: FirstPassage,
-    sensitivity: Sensitivity,
-    ends: tuple[Region, Region],
-    time: float,
-    seed: int,
-) -> dict[str, float]:
-    """Return the parts of the error of the logarithm of a time that come from the fit."""
-    progress.stage("simulating other models, for the error of the time")
-    dynamics, slope = posterior.dynamics, 1.0  # where more friction exhausts the budget, the motion is diffusive
-    if not dynamics.layout.overdamped:
-        with suppress(InputError):
-            slower = passage.time(_ROUGH, seed, _ROUGH_BUDGET, math.exp(_FRICTION_PROBE))[0]
-            slope = float(np.clip(math.log(slower / time) / _FRICTION_PROBE, -1.0, 1.0))
+class FirstPassage:
+    """The simulation of one model's passage from a start to a goal, by reactive flux or by brute force."""
 
-    def deviation(other: Dynamics) -> float:
-        """Return the logarithm of another model's time over this one's. One of another structure has to be run."""
-        if other.layout != dynamics.layout:
-            with suppress(InputError):  # if its runs do not end, its profiles still tell
-                return math.log(FirstPassage(other, *ends).time(_ROUGH, seed, _ROUGH_BUDGET)[0] / time)
-        return sensitivity.log_time(other, slope) - sensitivity.log_time(dynamics, slope)
+    def __init__(self, dynamics: Dynamics, origin: Region, goal: Region, method: RateMethod = "auto") -> None:
+        self.grid, self.inside, self._point = grid_of_passage(dynamics, origin, goal)
+        self.start, self._origin, self._goal = self.grid.cell(self._point), origin, goal
+        self.network = WellNetwork(self.grid, self.inside)
+        if self.network.labels[self.start] == NOWHERE:
+            raise gap_between(origin.centre, goal)
+        if method == "flux" and not self.network.size:
+            self.network = WellNetwork(self.grid, self.inside, _SHALLOWEST_FOR_FLUX)
+            if not self.network.size:
+                raise InputError(
+                    f"reactive flux needs a barrier of {_SHALLOWEST_FOR_FLUX:g} kT or more; use brute force"
+                )
+            warn("reactive flux over a barrier this low is only approximate; brute force is exact", ConvergenceWarning)
 
-    spreads = posterior.spreads([deviation(other.dynamics) for other in posterior.alternatives])
-    return {STATISTICS: sensitivity.log_error(posterior, slope)} | {part: float(size) for part, size in spreads.items()}
+    @cached_property
+    def _weights(self) -> tuple[np.ndarray, np.ndarray]:
+        return passage_weights(self.grid, self.inside, self.network.labels != NOWHERE, self.start)
+
+    def open_start(self) -> list[str]:
+        """Warn, and return a caution, if the state that is left reaches to the end of the data."""
+        return open_state(self.grid, self._weights[0], self._origin)
+
+    def errors(self, posterior: Posterior, time: float, seed: int) -> dict[str, float]:
+        """Return the parts of the relative error of the simulated `time` that come from the fit."""
+        progress.stage("simulating other models, for the error of the time")
+
+        def log_ratio(passage: FirstPassage, friction: float = 1.0) -> float:
+            return math.log(passage.time(_ROUGH, seed, BUDGET / 5, friction)[0] / time)
+
+        slope = 1.0 if posterior.dynamics.layout.overdamped else float(friction_exponent(partial(log_ratio, self)))
+        log_time = partial(Sensitivity(self.grid, *self._weights).log_time, slope=slope)
+        return errors_of_the_fit(
+            posterior, log_time, lambda other: log_ratio(FirstPassage(other, self._origin, self._goal))
+        )
+
+    def time(
+        self, precision: float, seed: int, budget: float = BUDGET, friction: float = 1.0, brute: bool = False
+    ) -> tuple[float, float]:
+        """Return the mean time and its Monte Carlo error, with the whole kernel scaled by `friction`.
+
+        `brute` follows every run to the goal even over deep wells, and raises the budget as far as that takes.
+        """
+        dynamics = self.grid.dynamics.with_friction_scaled(friction)
+        by_flux = self.network.size and not brute
+        system = tabulate(dynamics, step_for_flux(dynamics, precision) if by_flux else time_step(dynamics))
+        if self.network.size:
+            time, error = self.network.passage(system, self._point, 0.1 if brute else precision, seed, budget)
+            if not math.isfinite(error):
+                raise InputError(
+                    f"the friction is too high or too low for runs of the model to settle or reach {self._goal} "
+                    f"within a budget of {budget:.0e} steps"
+                )
+            if not brute:
+                return time, error
+            if (needed := time / system.step * _PASSAGES) > MAX_STEPS:
+                raise InputError(
+                    f"brute force would take {needed:.0e} steps for a passage time near {time:.1e} ps, above the "
+                    f"limit of {MAX_STEPS:.0e}; use reactive flux"
+                )
+            budget = max(budget, 2 * needed)
+        return self._brute_force(system, precision, seed, budget)
+
+    def transmission(self, time: float, error: float) -> Estimate:
+        """Return the rate over that of transition-state theory, with the bare mass, on the barrier before the goal."""
+        seeds, grid = np.where(self.inside, 1, NOWHERE), self.grid
+        seeds[self.start] = 0
+        surface = DividingSurface.around(grid, flood(grid.edges, grid.energy, seeds, NOWHERE) == 0)
+        if surface is None or grid.dynamics.layout.overdamped:
+            return Estimate(math.nan, math.nan)
+        top = grid.positions[surface.edges[[surface.shares.argmax()], 0]]
+        faster = np.linalg.det(grid.dynamics.dressing(top)[0]) ** (0.5 / len(grid.shape))
+        coefficient = math.exp(-surface.log_rate - math.log(time)) / faster
+        return Estimate(coefficient, coefficient * error / time)
+
+    def _brute_force(self, system: System, precision: float, seed: int, budget: float) -> tuple[float, float]:
+        """Follow runs to the goal. One that is cut short adds its time and no arrival, as a steady escape rate asks."""
+        rule = StoppingRule.on(self.grid, np.where(self.inside, 0, NOWHERE), np.where(self.inside, np.inf, 0.0))
+        random, count = np.random.default_rng([seed, 3]), _PASSAGES
+        steps, arrived = np.empty(0), np.empty(0, dtype=bool)
+        while True:
+            states = thermal_states(self.grid, np.tile(self._point, (count, 1)), random)
+            ends, taken = commit(self.grid, system, rule, states, int(budget / _PASSAGES), [seed, 4, len(steps)])
+            steps, arrived = np.append(steps, taken - 0.5 * (ends == 0)), np.append(arrived, ends == 0)
+            if arrived.sum() < _FEWEST_ARRIVALS:
+                least = steps.sum() * system.step / (arrived.sum() + _FEWEST_ARRIVALS)
+                raise InputError(
+                    f"the friction is too high for runs of the model to reach {self._goal} within a budget of "
+                    f"{budget:.0e} steps; the time is probably over {least:.1e} ps"
+                )
+            mean = steps.sum() / arrived.sum()
+            error = np.linalg.norm(steps - mean * arrived) / arrived.sum()
+            wanted = len(steps) * ((error / (precision * mean)) ** 2 - 1.0)
+            wanted = max(wanted, min(_CHEAP / (steps.mean() + 20), 4 * _PASSAGES) - len(steps))
+            count = int(min(1.1 * wanted, (budget - steps.sum()) / (steps.mean() + 20), 1e6))
+            if count < 16:
+                return float(mean * system.step), float(error * system.step)
 
 
 def committor(dynamics: Dynamics, positions: np.ndarray, a: Place, b: Place, runs: int, seed: int) -> np.ndarray:
@@ -166,8 +242,8 @@ def committor(dynamics: Dynamics, positions: np.ndarray, a: Place, b: Place, run
             reached = marks.max(keepdims=True)
         if reached[0] < 0:
             states = thermal_states(grid, np.tile(point, (runs, 1)), np.random.default_rng([seed, index]))
-            land = Landscape.on(grid, marks, np.where(marks >= 0, np.inf, 0.0))
-            reached = commit(grid, system, land, states, int(BUDGET / runs) + 1000, [seed, index])[0]
+            rule = StoppingRule.on(grid, marks, np.where(marks >= 0, np.inf, 0.0))
+            reached = commit(grid, system, rule, states, int(BUDGET / runs) + 1000, [seed, index])[0]
         if np.mean(reached < 0) > 0.01:
             warn(f"runs from {format_position(position)} were trapped between the two states", ConvergenceWarning)
         shares[index] = reached.mean() if (reached >= 0).all() else np.append(reached[reached >= 0], 0.5).mean()

@@ -10,8 +10,8 @@ from numpy.typing import ArrayLike
 
 from ..dynamics import Domain, Dynamics
 from ..dynamics.splines import centres, lattice
+from ..dynamics.wells import neighbours
 from ..errors import InputError
-from ..sampling.wells import neighbours
 
 _LINE_CELLS, _PLANE_SIDE = 1000, 144
 _DEFAULT_RADIUS = 0.08  # of the sampled range, around a point in two CVs
@@ -71,7 +71,7 @@ def as_region(place: Place, domain: Domain, role: str) -> Region:
 
 @dataclass(frozen=True, eq=False)
 class Grid:
-    """Equal cells in y, flattened. A position beyond an open end belongs to the last cell."""
+    """Equal cells in the mass-weighted unit coordinate, flattened. Beyond an open end, the last cell counts."""
 
     dynamics: Dynamics
     origin: np.ndarray
@@ -85,8 +85,13 @@ class Grid:
         return self.origin + self.spacing * lattice(*(centres(cells) * cells for cells in self.shape))
 
     @cached_property
+    def positions(self) -> np.ndarray:
+        """The same in the units of the CVs."""
+        return self.dynamics.to_positions(self.points)
+
+    @cached_property
     def energy(self) -> np.ndarray:
-        """U in each cell above the lowest, or infinity where the data never went."""
+        """The potential of that coordinate in kT above the lowest cell, or infinity where the data never went."""
         domain, points = self.dynamics.domain, self.points
         inside = np.where(domain.periodic, points, points.clip(0.0, 1.0))
         sampled = domain.visits(self.dynamics.to_unit(inside)) > 0
@@ -104,6 +109,10 @@ class Grid:
         index = np.floor((point - self.origin) / self.spacing).astype(np.int64)
         modes: list[Literal["wrap", "clip"]] = ["wrap" if closed else "clip" for closed in self.periodic]
         return int(np.ravel_multi_index(tuple(index), self.shape, tuple(modes)))
+
+    def cells_at(self, positions: np.ndarray) -> list[int]:
+        """Return the cells that hold positions, (n, cvs), in the units of the CVs."""
+        return [self.cell(point) for point in self.dynamics.to_points(positions)]
 
     def inside(self, region: Region) -> np.ndarray:
         """Return which cells lie in a region of two CVs. The cell of its centre always does."""
@@ -148,6 +157,19 @@ def grid_between(dynamics: Dynamics, position: np.ndarray, goals: list[Region]) 
     spacing = np.array([(behind + ahead) / _LINE_CELLS])
     marks = np.array([first] * (first >= 0) + [-1] * _LINE_CELLS + [last] * (last >= 0))
     return Grid(dynamics, point - behind - spacing * (first >= 0), spacing, (len(marks),), (False,)), marks, point
+
+
+def grid_of_passage(dynamics: Dynamics, origin: Region, goal: Region) -> tuple[Grid, np.ndarray, np.ndarray]:
+    """Return `grid_between` for one goal, with a mask of its cells. A start within the goal is refused."""
+    grid, marks, point = grid_between(dynamics, np.atleast_1d(origin.centre), [goal])
+    if marks[grid.cell(point)] == 0:
+        raise InputError(f"the start, {format_position(origin.centre)}, already lies in the end, {goal}")
+    return grid, marks == 0, point
+
+
+def gap_between(start: ArrayLike, end: object) -> InputError:
+    """Return the error for two places that no sampled cells join."""
+    return InputError(f"the data hold no path from {format_position(start)} to {end}: a gap lies between")
 
 
 def _nearest_goal(entry: tuple[float, int]) -> tuple[bool, float]:

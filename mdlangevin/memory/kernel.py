@@ -2,7 +2,8 @@
 
 In equilibrium the acceleration minus its mean at that position, r, obeys
 ``<r(t) v(0)> = - integral_0^t K(s) <v(t - s) v(0)> ds``. For a kernel that depends on position (Vroylandt and
-Monmarché), v is replaced by its products with a few hat functions of the position, which makes it a matrix equation.
+Monmarché), v is replaced by its products with a few piecewise-linear functions of the position, which makes it a
+matrix equation.
 """
 
 import math
@@ -17,19 +18,17 @@ from ..dynamics import Domain, Estimate
 from ..dynamics.layout import MAX_HIDDEN
 from ..dynamics.uncertainty import STATISTICS
 from ..ensemble import Ensemble, RecordedBias
-from ..ensemble.fields import biases_of
+from ..ensemble.fields import SHOTS, biases_of
 from ..errors import InputError, positive, warn, whole
-from ..runtime.text import aligned
+from ..runtime.text import section
 from ..runtime.threads import serial_blas
 from ..sampling.checks import check_motion
-from ..sampling.runs import sample_labels, showing_dynamics, unwrapped_runs, without_swaps
+from ..sampling.runs import paired_halves, showing_dynamics, unwrapped_runs, without_swaps
 from .correlation import velocity_frames
-from .hats import Hats
 from .mode_fit import ModeFit, fit_modes
 from .modes import MemoryModes
-from .stationary import Source, stationary_stretches
-from .sums import GROUPS, Stretch, jackknife_sums
-from .volterra import at_frames, invert
+from .stationary import Source, StationaryParts, stationary_stretches
+from .volterra import GROUPS, LinearBasis, Stretch, at_frames, invert, jackknife_sums
 
 SPACING = "frame spacing"
 """A part of the error."""
@@ -223,7 +222,7 @@ class MemoryKernel:
         >>> kernel.summary().split(',')[0]
         'Volterra kernel up to 0.5 ps'
         """
-        return "\n".join([f"Volterra kernel up to {self.time[-1]:.3g} ps, from {self.source}", *aligned(self.rows())])
+        return section(f"Volterra kernel up to {self.time[-1]:.3g} ps, from {self.source}", self.rows())
 
     def __repr__(self) -> str:
         return self.summary()
@@ -303,58 +302,39 @@ def memory_kernel(
     >>> round(kernel.friction().value)
     5
     """
-    check_motion(ensemble)
-    ensemble = without_swaps(showing_dynamics(ensemble))[0]
-    if source not in SOURCES:
-        raise InputError(f"source must be one of {', '.join(SOURCES)}, not {source!r}")
-    if not (steady := [row for row, bias in enumerate(biases_of(ensemble)) if not isinstance(bias, RecordedBias)]):
-        raise InputError(f"{ensemble.source}: runs under a recorded bias are not at equilibrium, as a kernel needs")
-    ensemble = ensemble if len(steady) == len(ensemble) else ensemble.select(steady)
-    runs, dt = unwrapped_runs(ensemble), ensemble.dt
-    chosen = stationary_stretches(runs, ensemble.periods, dt, source)
-    labels, biases = sample_labels(ensemble, runs), biases_of(ensemble)
-    parts = [Stretch(runs[index][first:], labels[index], biases[index]) for index, first in chosen.starts]
-    series = [part.positions for part in parts if len(part.positions) >= _SHORTEST_RUN]
+    ensemble = _usable_runs(ensemble)
+    parts, chosen = _stationary(ensemble, source)
+    series, dt = [part.positions for part in parts if len(part.positions) >= _SHORTEST_RUN], ensemble.dt
     if (count := sum(map(len, series))) < _FEWEST_FRAMES:
         raise InputError(
             f"{ensemble.source}: the runs are too short for a memory kernel: it needs {_FEWEST_FRAMES} frames in "
             f"stretches of {_SHORTEST_RUN} or more, and there are {count} in {chosen.words}"
         )
     memory = velocity_frames(series)
-    if (carried := 1 - 0.5 / memory**2) < _NO_INERTIA:
-        raise InputError(f"{ensemble.source}: {_too_coarse(dt, carried, 0.0)}")
+    if (correlation := 1 - 0.5 / memory**2) < _NO_INERTIA:
+        raise InputError(f"{ensemble.source}: {_too_coarse(dt, correlation, 0.0)}")
     times = _number_of_times(series, memory, t_max, ensemble)
     spare = min(_DEFAULT_TIMES, min(map(len, series)) // 50) if t_max is None and positions is None else 0
     domain = Domain.around(series, ensemble.periods)
-    hats = None if positions is None else Hats(positions, domain)
+    basis = None if positions is None else LinearBasis(positions, domain)
     with serial_blas():
-        values, integral, stiffness = _inverted(parts, domain, hats, dt, max(times, spare), GROUPS)
+        values, integral, stiffness = _inverted(parts, domain, basis, dt, max(times, spare), GROUPS)
         while times < spare and _grows(integral, times, longer := min(2 * times, spare)):
             times = longer
         values, integral = values[:, : times + 1], integral[:, : times + 1]
         thinned = [part._replace(positions=part.positions[::2]) for part in parts]
-        coarse = _inverted(thinned, domain, hats, 2 * dt, max(times // 2, 1), 1)[:2]
+        coarse = _inverted(thinned, domain, basis, 2 * dt, max(times // 2, 1), 1)[:2]
     changes = [_change(fine[0], other[0]) for fine, other in zip((values, integral), coarse, strict=True)]
     deviations = [_jackknife(samples[1:]) for samples in (values, integral)]
     error, integral_error = map(_whole_error, deviations, changes)
     late = late_times(times + 1)
-    size, noise, moved, unsure = (
+    size, noise, moved, error_size = (
         float(np.linalg.norm(array[late].mean(axis=0)))
         for array in (integral[0], np.linalg.norm(deviations[1], axis=0), changes[1], integral_error)
     )
-    change, cooled, cautions = moved / (size + 2 * noise), chosen.cooling * times * dt, []
-    if cooled * size > max(_SMALL_CHANGE * size, unsure):  # the drift leaves a spring of that order in the mean force
-        cautions.append(
-            f"the shots are still cooling, by {-math.expm1(-cooled):.0%} of their kinetic energy within the kernel's "
-            "time, which can shift the integral by more than its error; take a shorter t_max or runs at equilibrium"
-        )
-    if noise > size / 2:
-        cautions.append(
-            f"the runs are too short for a kernel up to {times * dt:.3g} ps: its integral is within twice its "
-            "statistical error of zero; take a shorter t_max, or longer runs"
-        )
-    if carried < _COARSE or change > _LARGE_CHANGE:
-        cautions.append(_too_coarse(dt, carried, change))
+    cautions = _too_short(size, noise, error_size, chosen.cooling, times * dt)
+    if (change := moved / (size + 2 * noise)) > _LARGE_CHANGE or correlation < _COARSE:
+        cautions.append(_too_coarse(dt, correlation, change))
         warn(f"{ensemble.source}: {cautions[-1]}")
     return MemoryKernel(
         np.arange(times + 1) * dt,
@@ -362,7 +342,7 @@ def memory_kernel(
         error,
         integral[0],
         integral_error,
-        hats.nodes if hats else None,
+        basis.nodes if basis else None,
         chosen.words,
         "; ".join(cautions),
         thinning=changes[1],
@@ -373,17 +353,38 @@ def memory_kernel(
     )
 
 
+def _usable_runs(ensemble: Ensemble) -> Ensemble:
+    """Return the runs that show the dynamics, under no bias or a constant one."""
+    check_motion(ensemble)
+    ensemble = without_swaps(showing_dynamics(ensemble))[0]
+    if not (steady := [row for row, bias in enumerate(biases_of(ensemble)) if not isinstance(bias, RecordedBias)]):
+        raise InputError(f"{ensemble.source}: runs under a recorded bias are not at equilibrium, as a kernel needs")
+    return ensemble if len(steady) == len(ensemble) else ensemble.select(steady)
+
+
+def _stationary(ensemble: Ensemble, source: Source) -> tuple[list[Stretch], StationaryParts]:
+    """Return the stationary stretches of the runs, and how they were chosen."""
+    if source not in SOURCES:
+        raise InputError(f"source must be one of {', '.join(SOURCES)}, not {source!r}")
+    if source == "auto" and set(ensemble.kinds).issubset(SHOTS):
+        source = "settled"
+    runs = unwrapped_runs(ensemble)
+    chosen = stationary_stretches(runs, ensemble.periods, ensemble.dt, source)
+    labels, biases = paired_halves(runs, ensemble.shots), biases_of(ensemble)
+    return [Stretch(runs[index][first:], labels[index], biases[index]) for index, first in chosen.starts], chosen
+
+
 def _inverted(
-    stretches: list[Stretch], domain: Domain, hats: Hats | None, dt: float, times: int, groups: int
+    stretches: list[Stretch], domain: Domain, basis: LinearBasis | None, dt: float, times: int, groups: int
 ) -> tuple[np.ndarray, np.ndarray, float]:
     """Return the kernel and its integral from all the data and without each group, (1 + groups, times + 1, ...).
 
     The third value is `MemoryKernel.stiffness`.
     """
-    samples, power = jackknife_sums(stretches, domain, hats, dt, times + 2, groups)
+    samples, power = jackknife_sums(stretches, domain, basis, dt, times + 2, groups)
     midpoints = invert(samples[:, :, : domain.cvs], samples[:, :-1, domain.cvs :], dt)
     if domain.cvs == 1:
-        midpoints = midpoints[..., 0, :] if hats else midpoints[..., 0, 0]
+        midpoints = midpoints[..., 0, :] if basis else midpoints[..., 0, 0]
     origins = sum(max(len(stretch.positions) - times - 3, 0) for stretch in stretches)
     stiffness = power * origins / samples[0, 0, 1:].sum() if domain.cvs == 1 else 0.0
     return at_frames(midpoints), (np.cumsum(midpoints, axis=1) - midpoints) * dt, float(stiffness)
@@ -413,13 +414,29 @@ def _whole_error(deviations: np.ndarray, change: np.ndarray) -> np.ndarray:
     return np.sqrt((deviations**2).sum(axis=0) + uniform_filter1d(change**2, 3, axis=0).clip(0.0))
 
 
-def _too_coarse(dt: float, carried: float, change: float) -> str:
+def _too_short(size: float, noise: float, error: float, cooling: float, t_max: float) -> list[str]:
+    """Return cautions on the late integral, from its size, its statistical and its whole error, and the cooling."""
+    cautions, cooled = [], cooling * t_max
+    if cooled * size > max(_SMALL_CHANGE * size, error):  # the drift leaves a spring of that order in the mean force
+        cautions.append(
+            f"the shots are still cooling, by {-math.expm1(-cooled):.0%} of their kinetic energy within the kernel's "
+            "time, which can shift the integral by more than its error; take a shorter t_max or runs at equilibrium"
+        )
+    if noise > size / 2:
+        cautions.append(
+            f"the runs are too short for a kernel up to {t_max:.3g} ps: its integral is within twice its "
+            "statistical error of zero; take a shorter t_max, or longer runs"
+        )
+    return cautions
+
+
+def _too_coarse(dt: float, correlation: float, change: float) -> str:
     """Say why the frames are too far apart, and what spacing would do. Both faults fall at least as the spacing."""
-    spacing = dt * min((1 - _FINE) / max(1 - carried, 1 - _FINE), _SMALL_CHANGE / max(change, _SMALL_CHANGE))
+    spacing = dt * min((1 - _FINE) / max(1 - correlation, 1 - _FINE), _SMALL_CHANGE / max(change, _SMALL_CHANGE))
     cause = f"dropping every second one changes the integral by {change:.0%}"
-    if carried < _COARSE:
-        cause = f"successive displacements have a correlation of only {carried:.2f}"
-    unknown = f", or more often if that leaves the correlation under {_FINE}" * (carried < _NO_INERTIA)
+    if correlation < _COARSE:
+        cause = f"successive displacements have a correlation of only {correlation:.2f}"
+    unknown = f", or more often if that leaves the correlation under {_FINE}" * (correlation < _NO_INERTIA)
     text = f"frames {dt:g} ps apart are too coarse for a memory kernel: {cause}"
     return f"{text}; save them every {float(f'{spacing:.1g}'):g} ps{unknown}"
 

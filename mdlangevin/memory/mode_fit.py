@@ -1,6 +1,6 @@
 """The fit of a measured kernel by an instantaneous friction and modes, with their number chosen from the data.
 
-Finite differences blur a kernel, and lower all of it by what they miss of the kinetic energy. So a trial kernel is
+Finite differences smooth a kernel, and lower all of it by what they miss of the kinetic energy. So a trial kernel is
 not compared with the measured one as it stands: it is first passed through the same differences and the same
 inversion, which in a harmonic well has a closed form. The running integrals are then matched by generalised least
 squares, at times that are evenly spread in their logarithm.
@@ -8,22 +8,76 @@ squares, at times that are evenly spread in their logarithm.
 
 import math
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
+from scipy import fft
 from scipy.optimize import least_squares, nnls
 
 from ..dynamics import Estimate
 from ..dynamics.layout import MAX_HIDDEN
-from .blur import NO_SPRING, Well
 from .modes import UNITS, MemoryMode, MemoryModes
 
-_POINTS = 48
+_NO_SPRING = 1e-8
+_POINTS = 48  # times at which the integrals are matched
 _TOLERANCE = 0.01  # of the integral: detail below this is not worth a mode
 _ANHARMONIC = 0.03  # the same, for each squared radian that a well turns in a frame: no real well is harmonic
 _OWN_NOISE = 0.3  # of each point's error, taken as independent, since a few groups cannot show every direction
-_PRICE = 4.0  # of a parameter, in chi squared
+_PENALTY = 4.0  # of a parameter, in chi squared
 _VAGUEST = 1.5  # error of a logarithm that the data leave open
 _MISS = 0.1  # of the integral: the rms misfit beyond which there is a caution
+
+
+@dataclass(frozen=True, eq=False)
+class HarmonicWell:
+    """What finite differences make of a known kernel in a harmonic well. Times are in frames.
+
+    `damping` is the matrix M of `Dynamics.damping` for one CV, and `spring` the squared angular frequency of the well.
+    The velocity autocorrelation is then a sum of exponentials, so each correlation in the discrete Volterra equation is
+    a geometric series, and the inversion is a division of their generating functions.
+    """
+
+    damping: np.ndarray
+    spring: float = _NO_SPRING
+
+    @classmethod
+    def of(cls, damping: np.ndarray, stiffness: float) -> "HarmonicWell":
+        """Return the well in which frames would show this `MemoryKernel.stiffness`."""
+        well, stiffness = cls(damping), max(stiffness, _NO_SPRING)
+        for _ in range(6):
+            well = cls(damping, 1 / (well.energy_share(2) / stiffness + well._smoothing))
+        return well
+
+    def energy_share(self, frames: int = 1) -> float:
+        """Return the variance of the velocity from a difference over so many frames, over that of the true one."""
+        weights, rates = self._poles
+        x = rates * frames
+        return float((weights @ np.where(np.abs(x) < 1e-4, 1 - x / 3, 2 * (x + np.expm1(-x)) / x**2)).real)
+
+    def integral(self, lags: int) -> np.ndarray:
+        """Return the running integral of the kernel at 1, 2, ..., `lags` frames, as the inversion would find it."""
+        size = fft.next_fast_len(max(2 * lags, 32), real=True)
+        radius = 1e-6 ** (1 / size)  # the series are divided on a circle, inside which they have no zero
+        z = radius * np.exp(-2j * np.pi * np.arange(size // 2 + 1) / size)
+        (weights, rates), central = self._poles, self.energy_share(2)
+        later = 1 / (1 - z[:, None] * np.exp(-rates)) @ (weights * (np.expm1(-rates) / rates) ** 2)
+        correlation = (self.energy_share(1) + (1 + z) * later) / 2
+        stiffness = central / (1 / self.spring - self._smoothing)
+        kernel = (1 + stiffness / 12) * (1 - (1 - central / correlation) / z) - stiffness / (1 - z)
+        return fft.irfft(kernel / (1 - z), size)[:lags] / radius ** np.arange(lags)
+
+    @property
+    def _smoothing(self) -> float:
+        """What the mean force's two averages over three frames take off <q^2>."""
+        return self.energy_share(1) / 4 + self.energy_share(2) / 12
+
+    @cached_property
+    def _poles(self) -> tuple[np.ndarray, np.ndarray]:
+        """The weights and the rates of the exponentials in the velocity autocorrelation."""
+        matrix = np.zeros((len(self.damping) + 1,) * 2)
+        matrix[:-1, :-1], matrix[0, -1], matrix[-1, 0] = self.damping, self.spring**0.5, -(self.spring**0.5)
+        rates, vectors = np.linalg.eig(matrix)
+        return vectors[0] * np.linalg.solve(vectors, np.eye(len(matrix))[0]), rates + 1e-14 + 0j
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,7 +90,7 @@ class Trial:
 
     oscillates: tuple[bool, ...]
     values: np.ndarray
-    spring: float = NO_SPRING
+    spring: float = _NO_SPRING
 
     @property
     def hidden(self) -> int:
@@ -56,7 +110,7 @@ class Trial:
         return np.r_[whole / dt, self.values[0] / dt, np.column_stack([amplitude / dt**2, dt / rate, turn / dt]).flat]
 
     @property
-    def well(self) -> Well:
+    def well(self) -> HarmonicWell:
         """The kernel in its well."""
         damping, first = np.zeros((1 + self.hidden,) * 2), 1
         damping[0, 0] = self.values[0]
@@ -65,7 +119,7 @@ class Trial:
             if turn:
                 damping[first : first + 2, first : first + 2] = [rate, turn], [-turn, rate]
             first += 1 + bool(turn)
-        return Well(damping, self.spring)
+        return HarmonicWell(damping, self.spring)
 
 
 @dataclass(frozen=True, eq=False)
@@ -106,7 +160,7 @@ class ModeFit:
         return MemoryModes(tuple(modes), instantaneous, whole, "; ".join(filter(None, [*self.cautions, caution])))
 
 
-class _Target:
+class _LeastSquares:
     """A running integral in units of the frame spacing, at the times that are fitted, and its whitening."""
 
     def __init__(self, integral: np.ndarray, deviations: np.ndarray, thinning: np.ndarray, stiffness: float) -> None:
@@ -142,7 +196,7 @@ class _Target:
     def refined(self, start: Trial, steps: int) -> tuple[float, Trial, np.ndarray]:
         """Return chi squared, the best kernel near `start`, and the derivatives of its whitened residuals."""
         low, high = self.limits(start.oscillates)
-        start = replace(start, spring=Well.of(start.well.damping, self._stiffness).spring)
+        start = replace(start, spring=HarmonicWell.of(start.well.damping, self._stiffness).spring)
         found = least_squares(
             lambda values: self.whiten @ self.misfit(replace(start, values=values)),
             start.values.clip(low + 1e-9, high - 1e-9),
@@ -205,40 +259,41 @@ def fit_modes(
 
     The rows of `deviations` add in squares to its statistical error, and `thinning` is its change at twice the spacing.
     """
-    target = _Target(integral * dt, deviations * dt, thinning * dt, stiffness * dt**2)
-    fits = {0: target.refined(target.refined(Trial((), np.median(target.values, keepdims=True)), 8)[1], 40)}
-    chosen, points = 0, len(target.values)
+    problem = _LeastSquares(integral * dt, deviations * dt, thinning * dt, stiffness * dt**2)
+    fits = {0: problem.refined(problem.refined(Trial((), np.median(problem.values, keepdims=True)), 8)[1], 40)}
+    chosen, points = 0, len(problem.values)
     for count in range(1, 1 + (min(MAX_HIDDEN, (points - 2) // 3) if hidden is None else hidden)):
-        if hidden is None and (fits[chosen][0] < 2 * _PRICE or count > chosen + 3):
+        if hidden is None and (fits[chosen][0] < 2 * _PENALTY or count > chosen + 3):
             break
-        starts = [start for size in (1, 2)[:count] for start in target.extended(fits[count - size][1], size == 2)]
-        rough = min((target.refined(start, 8) for start in starts), key=_priced)
-        fits[count] = target.refined(rough[1], 40)
+        starts = [start for size in (1, 2)[:count] for start in problem.extended(fits[count - size][1], size == 2)]
+        rough = min((problem.refined(start, 8) for start in starts), key=_penalised)
+        fits[count] = problem.refined(rough[1], 40)
         (old, simpler, _), (new, richer, _) = fits[chosen], fits[count]
-        price = (
-            _PRICE * max(len(richer.values) - len(simpler.values), 1) * max(1.0, new / (points - len(richer.values)))
-        )
-        if hidden is not None or old - new > price:
+        added, reduced = max(len(richer.values) - len(simpler.values), 1), new / (points - len(richer.values))
+        if hidden is not None or old - new > _PENALTY * added * max(1.0, reduced):
             chosen = count
-    chi_squared, best, slopes = target.refined(fits[chosen][1], 20)
-    vague = np.r_[target.scale[-1], np.full(len(best.values) - 1, _VAGUEST)]
+    chi_squared, best, slopes = problem.refined(fits[chosen][1], 20)
+    vague = np.r_[problem.scale[-1], np.full(len(best.values) - 1, _VAGUEST)]
     covariance = np.linalg.inv(slopes.T @ slopes + np.diag(vague**-2))
-    statistics = target.deviations @ (covariance @ slopes.T @ target.whiten).T
+    statistics = problem.deviations @ (covariance @ slopes.T @ problem.whiten).T
     # What the modes miss of the kernel counts as noise too.
     missed = np.linalg.cholesky(covariance).T * math.sqrt(chi_squared / max(points - len(vague), 1))
-    best.values[0] *= best.values[0] > _TOLERANCE**2 * target.scale[-1] or not best.hidden
-    excess = np.mean((target.misfit(best) ** 2 - 9 * target.noise**2).clip(0.0) / target.scale**2)
-    fitted = np.minimum.accumulate(best.well.integral(target.lags)[::-1])[::-1]
-    level = min(max(int(np.argmax(fitted > 0.8 * fitted[-1])), 8), target.lags // 2)
+    best.values[0] *= best.values[0] > _TOLERANCE**2 * problem.scale[-1] or not best.hidden
+    excess = np.mean((problem.misfit(best) ** 2 - 9 * problem.noise**2).clip(0.0) / problem.scale**2)
+    fitted = np.minimum.accumulate(best.well.integral(problem.lags)[::-1])[::-1]
+    level = min(max(int(np.argmax(fitted > 0.8 * fitted[-1])), 8), problem.lags // 2)
     late = slice(level, 2 * level + 1)  # where the integral levels off: beyond it the fit has little to go by
     spacing = min(abs(float(thinning[late].mean() / integral[late].mean())), 1.0)
     cautions = []
     if excess > _MISS**2:
         cautions.append(f"the modes miss the running integral by {math.sqrt(excess):.0%} (rms)")
-    if any(rate < 1.55 / target.lags and not turn for _, rate, turn in best.table()):
-        cautions.append(f"the kernel has not decayed by {target.lags * dt:.3g} ps, so the whole friction may be larger")
-    return ModeFit(best, dt, np.vstack([statistics, missed]), spacing, tuple(cautions), target.with_tail(best))
+    if any(rate < 1.55 / problem.lags and not turn for _, rate, turn in best.table()):
+        cautions.append(
+            f"the kernel has not decayed by {problem.lags * dt:.3g} ps, so the whole friction may be larger"
+        )
+    return ModeFit(best, dt, np.vstack([statistics, missed]), spacing, tuple(cautions), problem.with_tail(best))
 
 
-def _priced(fit: tuple[float, Trial, np.ndarray]) -> float:
-    return fit[0] + _PRICE * len(fit[1].values)
+def _penalised(fit: tuple[float, Trial, np.ndarray]) -> float:
+    """Return chi squared with the penalty on the number of parameters."""
+    return fit[0] + _PENALTY * len(fit[1].values)

@@ -1,7 +1,7 @@
 """A kernel as data: an instantaneous friction, and exponential or oscillating modes."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import overload
 
@@ -9,8 +9,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..dynamics import EXPONENTIAL, OSCILLATING, Dynamics, Estimate, Posterior
+from ..dynamics.uncertainty import positive_text
 from ..errors import InputError, positive
-from ..runtime.text import Rows, aligned
+from ..runtime.text import Rows, section
 
 UNITS = "1/ps²", "ps", "rad/ps"
 
@@ -79,8 +80,8 @@ class MemoryMode:
         return self.amplitude.value * (rate + self.skew) / (rate**2 + self.frequency.value**2 - self.splitting**2)
 
     def __str__(self) -> str:
-        text = f"amplitude {self.amplitude}, time {self.time}"
-        return text + f", frequency {self.frequency}" * (self.kind == OSCILLATING)
+        text = f"amplitude {positive_text(self.amplitude)}, time {positive_text(self.time)}"
+        return text + f", frequency {positive_text(self.frequency)}" * (self.kind == OSCILLATING)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -161,9 +162,6 @@ class MemoryModes(Sequence[MemoryMode]):
     def __len__(self) -> int:
         return len(self.modes)
 
-    def __iter__(self) -> Iterator[MemoryMode]:
-        return iter(self.modes)
-
     @overload
     def __getitem__(self, index: int) -> MemoryMode: ...
     @overload
@@ -173,7 +171,7 @@ class MemoryModes(Sequence[MemoryMode]):
 
     def __repr__(self) -> str:
         rows = [("Friction", str(self.friction)), ("Instantaneous part", str(self.instantaneous)), *mode_rows(self)]
-        return "\n".join(["Memory modes", *aligned(rows + [("Caution", self.caution)] * bool(self.caution))])
+        return section("Memory modes", rows + [("Caution", self.caution)] * bool(self.caution))
 
 
 def mode_rows(modes: MemoryModes) -> Rows:

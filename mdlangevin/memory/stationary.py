@@ -5,18 +5,19 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from ..ensemble import Ensemble
+from ..ensemble.fields import SHOTS
 from ..errors import InputError
 from ..sampling.runs import unwrapped_runs
 from .correlation import velocity_frames
 
 Source = Literal["auto", "equilibrium", "settled"]
 
-_WINDOWS = 40
-_LONG = 500  # times that a velocity lasts: in a longer run the fall from its start is a small part
+_WINDOWS = 40  # of time, in which the kinetic energy is averaged
+_LONG = 500  # times that a velocity lasts: in a longer run the relaxation from its start is a small part
 _COOLING = 0.1  # of the kinetic energy
 
 
-class Stretches(NamedTuple):
+class StationaryParts(NamedTuple):
     """(run, first frame) of each stretch, in words what they are, and how fast in 1/ps they still cool."""
 
     starts: list[tuple[int, int]]
@@ -27,14 +28,14 @@ class Stretches(NamedTuple):
 
 def stationary_stretches(
     runs: list[np.ndarray], periods: tuple[float | None, ...], dt: float, source: Source
-) -> Stretches:
+) -> StationaryParts:
     """Return the stretches to use.
 
     `source` is "equilibrium" (everything), "settled" (the ends of shots) or "auto", which looks at the data.
     """
     stretches = [(index, 0) for index in range(len(runs))]
     if source == "equilibrium" or (source == "auto" and len(runs) < 8):
-        return Stretches(stretches, "whole runs, taken to be in equilibrium")
+        return StationaryParts(stretches, "whole runs, taken to be in equilibrium")
     shots, words = _share_a_start(runs), "the runs after their first {}"
     long = np.quantile([len(run) for run in runs], 0.1) > _LONG * velocity_frames(runs)
     if shots and not long and periods == (None,):
@@ -47,11 +48,11 @@ def stationary_stretches(
     length = int(np.median([len(run) for run in series]))
     settled = _settling_frames(series, length)
     if source == "auto" and settled == 0 and not shots:
-        return Stretches(stretches, "whole runs, which look stationary")
+        return StationaryParts(stretches, "whole runs, which look stationary")
     wait = min(max(settled, min(length // 5, int(20 * velocity_frames(series)))), length // 2)
     cooling = _cooling([run[wait:] for run in series]) / dt
     kept = [(index, first + wait) for index, first in stretches]
-    return Stretches(
+    return StationaryParts(
         kept, words.format(f"{wait * dt:.3g} ps"), cooling, bool(long and wait < length // 4 and not cooling)
     )
 
@@ -64,6 +65,8 @@ def equilibrium_runs(ensemble: Ensemble, purpose: str) -> Ensemble:
     need = f"{ensemble.source}: {purpose} needs unbiased runs at equilibrium"
     if any(bias is not None for bias in ensemble.bias or ()) or ensemble.bias_columns:
         raise InputError(f"{need}, and these are biased")
+    if set(ensemble.kinds).intersection(SHOTS):
+        raise InputError(f"{need}, and these are declared to be shots")
     runs = unwrapped_runs(ensemble)
     frames, lasts = np.quantile([len(run) for run in runs], 0.1), max(velocity_frames(runs), 1.0)
     if frames < _LONG * lasts:
@@ -81,15 +84,14 @@ def _cooling(runs: list[np.ndarray]) -> float:
     squares = [np.diff(run, axis=0) ** 2 for run in runs if len(run) > 6]
     if len(squares) < 4:
         return 0.0
-    early, late = np.array([(run[: len(run) // 3].sum(0), run[-(len(run) // 3) :].sum(0)) for run in squares]).swapaxes(
-        0, 1
-    )
+    early = np.array([run[: len(run) // 3].sum(axis=0) for run in squares])
+    late = np.array([run[-(len(run) // 3) :].sum(axis=0) for run in squares])
     total = early.sum(axis=0) + 1e-300
     kept = late.sum(axis=0) / total
     error = np.linalg.norm(late - kept * early, axis=0) / total
     lengths = np.array([len(run) for run in squares])
-    fall = -np.log(kept.clip(1e-9)) * (1 - kept > np.maximum(_COOLING, 3 * error))
-    return float(fall.max() * 1.5 / np.average(lengths, weights=lengths))
+    loss = -np.log(kept.clip(1e-9)) * (1 - kept > np.maximum(_COOLING, 3 * error))
+    return float(loss.max() * 1.5 / np.average(lengths, weights=lengths))
 
 
 def _share_a_start(runs: list[np.ndarray]) -> bool:

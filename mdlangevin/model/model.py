@@ -1,6 +1,7 @@
 """The model that users hold: its profiles, and with them rates, simulation, a summary and a file."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -11,14 +12,17 @@ from ..dynamics import Dynamics, Posterior, simulation
 from ..dynamics.integrators import Integrator
 from ..ensemble import Ensemble, HarmonicBias, RecordedBias
 from ..ensemble.bias import scaled_bias
+from ..ensemble.ensemble import without_copies
 from ..ensemble.fields import biases_of
 from ..errors import InputError, positive, whole
-from ..kinetics import Passage
+from ..kinetics import Passage, PathTime, RateConstants, RateTheory, constants
+from ..kinetics.constants import CoreSets, GivenStates, RateData
 from ..kinetics.measured import measured_passage
+from ..kinetics.passage import RateMethod
 from ..kinetics.regions import Place, format_position
-from ..kinetics.timing import RateMethod
 from ..runtime import progress
 from ..runtime.files import PathLike
+from ..runtime.threads import serial_blas
 from ..units import EnergyUnit, thermal_energy, to_degrees
 from . import storage, summary
 from .interpolation import Memory, dynamics_from_profiles
@@ -148,10 +152,13 @@ class Model(Profiles):
 
         posterior, free_fit = self.posterior.mapped(scaled), self.free_fit and self.free_fit.mapped(scaled)
         profile, rates = self.measured.profile, self.measured.rates
+        paths, symmetry = self.measured.paths, self.measured.symmetry
         measured = replace(
             self.measured,
             profile=profile and replace(profile, domain=profile.domain.scaled(scale)),
             rates=rates and replace(rates, starts=rates.starts * scale, ends=rates.ends * scale),
+            paths=paths and replace(paths, centres=paths.centres * scale, radii=paths.radii * scale),
+            symmetry=symmetry and replace(symmetry, mirror=symmetry.mirror and symmetry.mirror * factors[0]),
         )
         if record:
             area, lags = float(scale.prod() ** (2 / len(scale))), record.lags
@@ -214,6 +221,168 @@ class Model(Profiles):
         self._need_dynamics("passage time, as too few passages were counted")
         found = kinetics.first_passage(self.posterior, start, end, method, precision, seed)
         return replace(found, source="both") if self.measured.profile else found
+
+    def rate_constants(
+        self,
+        states: GivenStates | None = None,
+        *,
+        runs: Ensemble | None = None,
+        precision: float = 0.015,
+        seed: int = 0,
+    ) -> RateConstants:
+        """Return the populations of states and the rate constants between them, with detailed balance.
+
+        A rate constant is the passages from one state to another, over the time in which the first was the last one
+        visited. It exceeds one over `mfpt` where passages fly straight back.
+
+        Parameters
+        ----------
+        states : dict, optional
+            A `Region`, or a list of them, for each name. By default the wells: "A" and "B" are those of `states` and
+            reach to any `basins`, and others that are 2 kT deep follow as "C" and so on.
+        runs : Ensemble, optional
+            Passages are counted in its runs at equilibrium, or else the flux is that of its shots. Without it, or if
+            it has too few, they are the model's, scaled by the measurement that the model has stored.
+        precision, seed
+            Of the model's runs, as for `mfpt`.
+
+        Returns
+        -------
+        RateConstants
+            ``rates["A", "B"]`` is in 1/ps.
+
+        References
+        ----------
+        N.-V. Buchete and G. Hummer, J. Phys. Chem. B 112, 6057 (2008), https://doi.org/10.1021/jp0761665
+
+        Examples
+        --------
+        >>> import mdlangevin as ml
+        >>> from mdlangevin import examples
+        >>> states = {"left": ml.Region(-1, 0.3), "right": ml.Region(1, 0.3)}
+        >>> rates = examples.double_well().rate_constants(states, precision=0.05)
+        >>> bool(600 < 1 / rates["left", "right"].value < 1200)
+        True
+        """
+        with self._kinetics("rate constants", runs, precision, seed) as (data, precision, seed):
+            return constants.rate_constants(data, self._core_sets(states), precision, seed)
+
+    def transition_path_time(
+        self,
+        a: Place | None = None,
+        b: Place | None = None,
+        *,
+        runs: Ensemble | None = None,
+        precision: float = 0.015,
+        seed: int = 0,
+    ) -> PathTime:
+        """Return the mean time from last leaving `a` to first reaching `b`, and its distribution.
+
+        If most paths go directly, those by way of a third well are left out.
+
+        Parameters
+        ----------
+        a, b : Region, optional
+            By default the states A and B of `rate_constants`. Along one CV, a number is the border of a state.
+        runs : Ensemble, optional
+            The paths are those of its runs at equilibrium, or its reactive shots with the weights that undo their
+            bias towards slow paths. Without it, or if it has too few, they are the model's, scaled by the path time
+            that the model has stored.
+        precision, seed
+            Of the model's runs, as for `mfpt`.
+
+        Returns
+        -------
+        PathTime
+            The mean in ps, with the `durations` and `weights` of the paths.
+
+        Examples
+        --------
+        >>> from mdlangevin import examples
+        >>> paths = examples.volterra_model().transition_path_time(-0.7, 0.7, runs=examples.long_run())
+        >>> paths.method, paths.unit
+        ('count', 'ps')
+        """
+        if (a is None) != (b is None):
+            raise InputError("a transition path joins two states; give both, or neither for the main ones")
+        with self._kinetics("transition paths", runs, precision, seed) as (data, precision, seed):
+            pair = self._core_sets(None if a is None or b is None else {"a": a, "b": b})
+            if a is not None and len(pair.owners) > 2:
+                raise InputError("each end of a transition path is one Region; ask for one pair at a time")
+            return constants.path_time(data, pair.select([0, 1]), precision, seed)
+
+    def rate_theory(
+        self,
+        start: str | None = None,
+        end: str | None = None,
+        *,
+        states: GivenStates | None = None,
+        runs: Ensemble | None = None,
+        precision: float = 0.015,
+        seed: int = 0,
+    ) -> RateTheory:
+        """Return the transition-state rate along one CV, and the transmission by theory, model and measurement.
+
+        Parameters
+        ----------
+        start, end : str, optional
+            The names of two neighbouring states; by default the first two.
+        states, runs, precision, seed
+            As for `rate_constants`. The start and the end must each be one region.
+
+        Returns
+        -------
+        RateTheory
+            With rates in 1/ps and frequencies in rad/ps, all for the bare mass.
+
+        References
+        ----------
+        H. A. Kramers, Physica 7, 284 (1940), https://doi.org/10.1016/S0031-8914(40)90098-2
+
+        R. F. Grote and J. T. Hynes, J. Chem. Phys. 73, 2715 (1980), https://doi.org/10.1063/1.440485
+
+        Examples
+        --------
+        >>> from mdlangevin import examples
+        >>> theory = examples.double_well().rate_theory("B", "A", precision=0.05)
+        >>> bool(abs(theory.model.value - theory.kramers.value) < 0.1)
+        True
+        """
+        self._need_dynamics("rate theory")
+        if not (self.has_rates or self.overdamped):
+            raise InputError(
+                "the model's frames show no inertia, so it has no mass for a rate theory; save more frames"
+            )
+        with self._kinetics("rate theories", runs, precision, seed) as (data, precision, seed):
+            return constants.rate_theory(data, self._core_sets(states), start, end, precision, seed)
+
+    def _core_sets(self, states: GivenStates | None) -> CoreSets:
+        if states is None:
+            return CoreSets.of_wells(self.dynamics, self.states, self.basins)
+        return CoreSets.named(self.dynamics, states)
+
+    @contextmanager
+    def _kinetics(
+        self, wanted: str, runs: Ensemble | None, precision: float, seed: int
+    ) -> Iterator[tuple[RateData, float, int]]:
+        """Yield what the kinetics between states rest on, and the checked settings of the model's runs."""
+        if runs is not None:
+            if not isinstance(runs, Ensemble):
+                raise InputError(f"the runs must be an Ensemble, not {type(runs).__name__}")
+            units = all(
+                not (ours and theirs) or ours == theirs for ours, theirs in zip(self.units, runs.units, strict=False)
+            )
+            periods = [[period or 0.0 for period in each.periods] for each in (self, runs)]
+            if runs.n_cvs != self.n_cvs or not units or not np.allclose(periods[0], periods[1], rtol=1e-3):
+                raise InputError(f"{runs.source}: its CVs differ from the model's in their number, unit or period")
+            if runs.temperature and self.temperature and abs(runs.temperature / self.temperature - 1) > 1e-3:
+                raise InputError(f"{runs.source}: it is at {runs.temperature:g} K, the model at {self.temperature:g} K")
+            runs = without_copies(self.completed(runs))[0]
+        settings = positive(precision, "the precision"), whole(seed, "the seed", 0)
+        with serial_blas(), progress.Progress():
+            progress.stage(f"working out the {wanted}")
+            data = RateData(self.posterior, self.measured, self.has_dynamics)
+            yield data.with_runs(runs) if runs else data, *settings
 
     def _need_dynamics(self, wanted: str) -> None:
         if self.record and not self.has_dynamics:

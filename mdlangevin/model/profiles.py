@@ -70,10 +70,7 @@ class Profiles:
     @property
     def periods(self) -> tuple[float | None, ...]:
         """The period of each CV, or None."""
-        domain = self.dynamics.domain
-        return tuple(
-            float(side) if closed else None for side, closed in zip(domain.width, domain.periodic, strict=True)
-        )
+        return self.dynamics.domain.periods
 
     @property
     def range(self) -> tuple[Position, Position]:

@@ -11,11 +11,12 @@ from .._version import __version__
 from ..dynamics import Alternative, Basis, Domain, Dynamics, Layout, Posterior
 from ..dynamics.layout import HIDDEN_PER_MODE, MAX_CELLS, MAX_CVS, MAX_HIDDEN
 from ..ensemble import Bias, HarmonicBias, RecordedBias, checked_basins
+from ..ensemble.symmetry import Symmetry
 from ..errors import InputError, positive
 from ..runtime.files import PathLike, write_text
 from ..sampling.histograms import Method
 from ..sampling.measurement import Measurement
-from ..sampling.passages import MeasuredRates
+from ..sampling.passages import MeasuredPaths, MeasuredRates
 from ..sampling.profile import MeasuredProfile
 from ..sampling.vibrations import Vibrations
 from .profiles import Profiles
@@ -24,6 +25,7 @@ from .record import Estimator, FitRecord, LagScan, MassSource
 FORMAT, VERSION = "mdlangevin model", 3
 _RECORDED = "recorded"
 _RATE_COLUMNS = "times", "errors", "counts", "by_flux"
+_UNKNOWN_RETURNS = 0.5  # relative error of a first-passage time that stands in for the interval between passages
 MAX_BYTES = 100_000_000
 _KEYS = {"thermal_velocity": "speed", "mass_weighting": "warp"}  # the blocks that have another name in the file
 
@@ -143,16 +145,28 @@ def _measurement(stored: Document, domain: Domain) -> Measurement:
             _numbers(profile["transient"], size, "transient"),
             _numbers(profile["residuals"], points, "residuals"),
             _numbers(profile["visits"], points, "visits"),
+            _numbers(profile["hysteresis"], size, "hysteresis") if profile.get("hysteresis") else None,
         )
     if rates is not None:
         starts, ends = (_table(rates[name], domain.cvs, name) for name in ("starts", "ends"))
         times, errors, counts, by_flux = (_numbers(rates[name], len(starts), name) for name in _RATE_COLUMNS)
-        if len(ends) != len(starts) or times.min() <= 0 or errors.min() < 0:
+        optional = {"intervals": times, "interval_errors": np.hypot(errors, _UNKNOWN_RETURNS)}
+        intervals, spreads = (_numbers(rates.get(name, other), len(starts), name) for name, other in optional.items())
+        if len(ends) != len(starts) or np.min([times, intervals]) <= 0 or np.min([errors, spreads]) < 0:
             raise ValueError("the measured times must be positive, and each have two ends")
-        rates = MeasuredRates(starts, ends, times, errors, counts.astype(np.int64), by_flux.astype(bool))
+        rates = MeasuredRates(
+            starts, ends, times, errors, counts.astype(np.int64), by_flux.astype(bool), intervals, spreads
+        )
+    if (paths := stored.get("paths")) is not None:
+        centres, radii = (_table(paths[name], domain.cvs, name).reshape(2, domain.cvs) for name in ("centres", "radii"))
+        paths = MeasuredPaths(
+            centres, radii, *(positive(paths[name], f"a path's {name}") for name in ("time", "error"))
+        )
+    if (symmetry := stored.get("symmetry")) is not None:
+        symmetry = Symmetry(**symmetry)
     stationary, drifting, unsettled = (int(stored[name]) for name in ("stationary", "drifting", "unsettled"))
     swaps = swaps and positive(swaps, "the time between swaps")
-    return Measurement(profile, rates, stationary, drifting, unsettled, swaps)
+    return Measurement(profile, rates, stationary, drifting, unsettled, swaps, paths, symmetry)
 
 
 def _vibrations(stored: Document, cvs: int) -> Vibrations:

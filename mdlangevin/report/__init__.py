@@ -1,14 +1,17 @@
 """What a user looks at: plots, tables, and the HTML page."""
 
-from .comparison_plots import plot_msd, plot_passage_times, plot_vacf
 from .diagnostic_plots import (
     plot_basin_runs,
     plot_convergence,
     plot_innovation_correlation,
     plot_innovation_distribution,
+    plot_msd,
     plot_outcomes,
+    plot_passage_times,
+    plot_ranking,
     plot_recovered_noise,
     plot_scan,
+    plot_vacf,
     plot_velocity_autocorrelation,
 )
 from .output import write_report
@@ -19,11 +22,11 @@ from .plots import (
     plot_kernel,
     plot_kernel_integral,
     plot_mass,
+    plot_path_times,
     plot_shots,
     plot_spectrum,
     plot_timescales,
 )
-from .ranking_plot import plot_ranking
 from .study import Study
 
 __all__ = [
@@ -41,6 +44,7 @@ __all__ = [
     "plot_msd",
     "plot_outcomes",
     "plot_passage_times",
+    "plot_path_times",
     "plot_ranking",
     "plot_recovered_noise",
     "plot_scan",

@@ -14,12 +14,17 @@ _DELAY = 1.0  # s: shorter work shows nothing
 _REDRAW_INTERVAL, _LOG_INTERVAL, _LOG_REMINDER = 0.2, 2.0, 30.0
 
 
+def can_redraw() -> bool:
+    """Tell whether standard error is a terminal or a notebook, and not a log file."""
+    return bool(sys.stderr) and (sys.stderr.isatty() or "ipykernel" in sys.modules)
+
+
 class Progress:
     """A context in which progress is shown, or hidden. Inside another one it leaves the line to that."""
 
     def __init__(self, shown: bool = True) -> None:
         self._shown, self._text, self._count, self._logged = shown, "working", "", ""
-        self._redrawn = bool(sys.stderr) and (sys.stderr.isatty() or "ipykernel" in sys.modules)
+        self._redrawn = can_redraw()
         self._began, self._last, self._steps, self._width = time.monotonic(), 0.0, 0, 0
 
     def __enter__(self) -> "Progress":

@@ -1,4 +1,4 @@
-"""Refusal of data from which no model can come, and detection of rounded values."""
+"""Refusal of data from which no model can come."""
 
 import numpy as np
 
@@ -6,7 +6,7 @@ from ..dynamics.layout import MAX_CVS
 from ..ensemble import Ensemble, RecordedBias
 from ..errors import InputError
 from ..units import thermal_energy
-from .runs import unwrapped_runs
+from .runs import Runs
 
 MIN_FRAMES = 50
 _RELAXED = 1.8  # kT: a step times the change of the force; it is 2 where the CV has fully relaxed under a spring
@@ -19,7 +19,8 @@ def check_motion(ensemble: Ensemble) -> None:
     if ensemble.n_cvs > MAX_CVS:
         raise InputError(
             f"{ensemble.source}: {ensemble.n_cvs} CVs were given, and one or two are supported; choose the slowest "
-            "and let memory stand in for the others"
+            "and let memory stand in for the others. If the columns are runs of one CV, give runs_in_columns=True "
+            "(--runs-in-columns)"
         )
     check_length(ensemble, 1)
     values = np.concatenate(ensemble.runs).reshape(-1, ensemble.n_cvs)
@@ -60,35 +61,16 @@ def check_length(ensemble: Ensemble, stride: int) -> None:
         )
 
 
-def check_bias_followed(ensemble: Ensemble) -> None:
+def check_bias_followed(runs: Runs, source: str) -> None:
     """Refuse runs for a model of diffusion if the CV relaxes under their recorded bias from one frame to the next."""
     works = [
         np.abs((np.diff(run, axis=0) * np.diff(bias.force.reshape(run.shape), axis=0)).sum(axis=1)).mean()
-        for run, bias in zip(unwrapped_runs(ensemble), ensemble.bias or (), strict=False)
+        for run, bias in zip(runs.series, runs.biases, strict=True)
         if isinstance(bias, RecordedBias) and len(run) > 1
     ]
-    if 2 * len(works) > len(ensemble) and np.median(works) > _RELAXED * thermal_energy(ensemble.temperature):
+    if 2 * len(works) > len(runs) and np.median(works) > _RELAXED * thermal_energy(runs.temperature):
         raise InputError(
-            f"{ensemble.source}: the bias cannot be reweighted, and frames {ensemble.dt:g} ps apart do not follow the "
-            "motion under it; run on until the CV has made two round trips under a settled bias, and print its energy, "
-            "or save frames more often"
+            f"{source}: the bias cannot be reweighted, and frames {runs.dt:g} ps apart do not follow the motion under "
+            "it; run on until the CV has made two round trips under a settled bias, and print its energy, or save "
+            "frames more often"
         )
-
-
-def rounding_steps(ensemble: Ensemble) -> np.ndarray:
-    """Return the step of the lattice on which the values of each CV lie, or zero where there is none."""
-    skip = ensemble.n_frames // 20_000 + 1
-    values = np.concatenate([run[::skip] for run in ensemble.runs]).reshape(-1, ensemble.n_cvs)
-    return np.array([_lattice_step(column) for column in values.T])
-
-
-def _lattice_step(values: np.ndarray) -> float:
-    gaps = np.diff(np.sort(values))
-    gaps = gaps[gaps > 1e-9 * np.ptp(values)]
-    if len(gaps) < 4:
-        return 0.0
-    multiples = gaps / np.quantile(gaps, 0.02, method="lower")
-    near = multiples[multiples < 20]
-    if len(near) < min(20, len(gaps)) or np.mean((np.abs(near - np.round(near)) < 0.05) & (near > 0.5)) < 0.95:
-        return 0.0
-    return float(gaps[np.round(multiples) == 1].mean())

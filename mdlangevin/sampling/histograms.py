@@ -16,7 +16,7 @@ from scipy import ndimage, sparse
 from scipy.sparse.csgraph import connected_components
 
 from ..dynamics.splines import centres, flat_index, lattice
-from .wells import find_wells, flood, neighbours
+from ..dynamics.wells import find_wells, flood, neighbours
 
 Method = Literal["histogram", "umbrella sampling", "reweighted bias", "reweighted shots"]
 
@@ -27,7 +27,7 @@ _CELLS, _BINS_IN_A_CELL = {1: 64, 2: 24}, {1: 8, 2: 4}  # along each axis, by th
 _DEPTH, _CORE = 1.5, 0.5  # kT: of a well that runs could fail to leave, and above its bottom where they have arrived
 _FEWEST_FRAMES = 20  # in a well
 _APPROACH = 0.02  # of a run: a way to its first well that is shorter than this is left out
-_ON_A_FLANK = 0.12  # kT: the largest error in a lone well, since a model carries F on from there with that error
+_LONE_WELL = 0.12  # kT: the largest error in a lone well, since a model carries F on from there with that error
 _REPEATEDLY = 20  # passages: they give the difference between two wells to 0.45 kT
 
 
@@ -98,6 +98,8 @@ class Histogram:
         The change of the counts if more of each run's beginning were left out, apart from their total.
     visits : ndarray, (cells,)
         About how many separate times the runs came to each cell.
+    hysteresis : ndarray, (bins,), optional
+        The counts of the runs that came to their window from below, less those of the runs that came from above.
     """
 
     method: Method
@@ -106,6 +108,7 @@ class Histogram:
     scatter: sparse.csr_array
     transient: np.ndarray
     visits: np.ndarray
+    hysteresis: np.ndarray | None = None
 
 
 def histograms(
@@ -116,43 +119,46 @@ def histograms(
     blocks: int = BLOCKS,
     alone: bool = True,
     weights: np.ndarray | None = None,
+    sides: np.ndarray | None = None,
 ) -> list[Histogram]:
     """Return a histogram for each set of wells that the runs, given as bins, pass between.
 
     If the runs are `alone`, one passage each way joins two wells. Beside other runs, on which a model can carry F
     across the barrier, that takes many, and a lone well counts only where it is known well.
-    `weights` has one for each frame.
+    `weights` has one for each frame. `sides` tells for each run whether it came from below (1) or from above (-1).
     """
-    frames, lengths = np.concatenate(runs), np.array([len(run) for run in runs])
-    owner, cells, size = np.repeat(np.arange(len(runs)), lengths), bins.cell_of[frames], len(bins.points)
+    # For each frame: its bin, its run, its cell, the share of its run that lies before it, its block and its last well.
+    frames, lengths, size = np.concatenate(runs), np.array([len(run) for run in runs]), len(bins.points)
+    owner, cells = np.repeat(np.arange(len(runs)), lengths), bins.cell_of[frames]
     age = (np.arange(len(frames)) - (np.cumsum(lengths) - lengths)[owner]) / lengths[owner]
+    block, slices = _blocks(owner, lengths, blocks), np.arange(len(frames)) * _SLICES // len(frames)
     basins, cores = _wells(np.bincount(cells, None, math.prod(bins.cells)), bins)
     last = _last_well(cores[cells], owner)
     approach = np.bincount(owner, last < 0) < _APPROACH * lengths  # as from a start high up
     weights = (np.ones(len(frames)) if weights is None else weights) * ~((last < 0) & approach[owner])
-    block, count = _shares(owner, lengths, blocks), int(basins.max()) + 1
-    passing = np.flatnonzero((last[1:] != last[:-1]) & (last[:-1] >= 0) & (owner[1:] == owner[:-1]))
-    passages = np.zeros((blocks, count, count))
-    np.add.at(passages, (block[passing], last[passing], last[passing + 1]), 1.0)
-    groups = _joined(passages.sum(axis=0), 1 if alone else _REPEATEDLY)
-    found, slices = [], np.arange(len(frames)) * _SLICES // len(frames)
+
+    passages = _passages(last, owner, block, (blocks, int(basins.max()) + 1))
+    groups, found = _joined(passages.sum(axis=0), 1 if alone else _REPEATEDLY), []
     for group in np.unique(groups):
-        wells, inside = np.flatnonzero(groups == group), (groups[basins] == group)[cells] & (weights > 0)
-        if not inside.any():
+        wells, own_cells = np.flatnonzero(groups == group), groups[basins] == group
+        if not (inside := own_cells[cells] & (weights > 0)).any():
             continue
         well = np.searchsorted(wells, np.where((last >= 0) & (groups[last] == group), last, basins[cells])[inside])
         index = (block[inside] * len(wells) + well) * size + frames[inside]
         parts = np.bincount(index, weights[inside], blocks * len(wells) * size).reshape(blocks, len(wells), size)
         counts, scatter, balance = _balanced(parts, passages[:, wells][:, :, wells])
-        early = np.bincount(frames[inside], (weights * (age < TRANSIENT))[inside] * balance[well], size)
+
         visits = np.bincount(np.unique(cells[inside] * _SLICES + slices[inside]) // _SLICES, None, len(basins))
-        region = (bins.around(visits > 0) & (groups[basins] == group))[bins.cell_of]
+        region = (bins.around(visits > 0) & own_cells)[bins.cell_of]
         if not alone and len(wells) == 1:
-            visits *= cell_variances(counts, scatter, bins) < (_ON_A_FLANK * counts @ bins.pooling) ** 2
+            visits *= cell_variances(counts, scatter, bins) < (_LONE_WELL * counts @ bins.pooling) ** 2
+
+        early = np.bincount(frames[inside], (weights * (age < TRANSIENT))[inside] * balance[well], size)
+        transient, hysteresis = -early / (1 - TRANSIENT), None
+        if sides is not None and sides.min() < 0 < sides.max():
+            hysteresis = np.bincount(frames[inside], (weights * sides[owner])[inside] * balance[well], size)
         scatter = sparse.csr_array(scatter * math.sqrt(blocks / (blocks - 1)))
-        found.append(
-            Histogram(method, counts, np.where(region, bias, np.inf), scatter, -early / (1 - TRANSIENT), visits)
-        )
+        found.append(Histogram(method, counts, np.where(region, bias, np.inf), scatter, transient, visits, hysteresis))
     return found
 
 
@@ -187,7 +193,15 @@ def _last_well(cores: np.ndarray, owner: np.ndarray) -> np.ndarray:
     return np.where(owner[latest] == owner, cores[latest], -1)
 
 
-def _shares(owner: np.ndarray, lengths: np.ndarray, blocks: int) -> np.ndarray:
+def _passages(last: np.ndarray, owner: np.ndarray, block: np.ndarray, shape: tuple[int, int]) -> np.ndarray:
+    """Return the passages from each well to each other in each block, for a `shape` of (blocks, wells)."""
+    passing = np.flatnonzero((last[1:] != last[:-1]) & (last[:-1] >= 0) & (owner[1:] == owner[:-1]))
+    passages = np.zeros((*shape, shape[1]))
+    np.add.at(passages, (block[passing], last[passing], last[passing + 1]), 1.0)
+    return passages
+
+
+def _blocks(owner: np.ndarray, lengths: np.ndarray, blocks: int) -> np.ndarray:
     """Return the block of each frame. Blocks are equal stretches of the runs, but a short run is not divided."""
     middles = (np.cumsum(lengths) - lengths / 2)[owner]
     place = np.where(lengths[owner] * blocks < len(owner), middles, np.arange(len(owner)))

@@ -1,11 +1,18 @@
-"""The runs of an ensemble as arrays: which belong together, which are shots, and where replicas were swapped."""
+"""What the runs are: which belong together, which are shots, which show dynamics, and where replicas were swapped.
+
+The functions here take an `Ensemble`, and put it in order. `Runs` is the plain value that is then made of it, and that
+the estimators see in its place.
+"""
 
 import zlib
+from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from ..ensemble import Ensemble
+from ..ensemble import Bias, Ensemble
 from ..ensemble.bias import cut_bias, nearest
 from ..ensemble.fields import biases_of
 from ..errors import InputError
@@ -16,38 +23,144 @@ _FEWEST_SWAPS, _SWAP_ERRORS = 20, 6.0  # attempts in a run, and standard errors 
 _LONGER = 1.25  # of the mean squared step at a swap; less would change a diffusion coefficient by a few per cent
 
 
+class Shot(NamedTuple):
+    """The indices of its two runs, those halves unwrapped alike, each (frames, cvs), and their frame spacing."""
+
+    rows: tuple[int, int]
+    ahead: np.ndarray
+    back: np.ndarray
+    spacing: float
+
+
+@dataclass(frozen=True, eq=False)
+class Runs:
+    """The time series of an ensemble, with what the estimators must know of them.
+
+    Attributes
+    ----------
+    series : list of ndarray, each (frames, cvs)
+        With the jumps of periodic CVs taken out.
+    spacings, shots, directions, kinds : ndarray, (runs,)
+        As in the ensemble.
+    biases : tuple
+        The bias of each run, or None.
+    periods : tuple
+        The period of each CV, or None.
+    temperature : float or None
+        In K.
+    rounding : ndarray, (cvs,)
+        The step to which the values were rounded, or zero where they were not.
+    """
+
+    series: list[np.ndarray]
+    spacings: np.ndarray
+    shots: np.ndarray
+    directions: np.ndarray
+    kinds: np.ndarray
+    biases: tuple[Bias | None, ...]
+    periods: tuple[float | None, ...]
+    temperature: float | None
+    rounding: np.ndarray
+
+    @classmethod
+    def of(cls, ensemble: Ensemble) -> "Runs":
+        """Unwrap the runs of an ensemble, and find out whether their values are rounded."""
+        return cls(
+            unwrapped_runs(ensemble),
+            ensemble.spacings,
+            ensemble.shots,
+            ensemble.directions,
+            np.array(ensemble.kinds),
+            biases_of(ensemble),
+            ensemble.periods,
+            ensemble.temperature,
+            _rounding_steps(ensemble.runs),
+        )
+
+    def __len__(self) -> int:
+        return len(self.series)
+
+    @property
+    def dt(self) -> float:
+        """The finest frame spacing in ps."""
+        return float(self.spacings.min())
+
+    @property
+    def unbiased(self) -> np.ndarray:
+        """Which runs have no bias."""
+        return np.array([bias is None for bias in self.biases])
+
+    def independent_shots(self, stationary: list[int]) -> np.ndarray:
+        """Return the unbiased runs that are neither at equilibrium nor of a chain. They count as independent shots."""
+        rows = np.flatnonzero(np.isin(self.kinds, ["", "shot", "stopped"]) & self.unbiased)
+        return np.setdiff1d(rows, stationary).astype(np.int64)
+
+    def two_way_shots(self, rows: np.ndarray) -> list[Shot]:
+        """Return the shots among these runs whose halves start together."""
+        halves: dict[int, list[int]] = {}
+        sizes = dict(zip(*np.unique(self.shots, return_counts=True), strict=True))
+        for row in rows.tolist():  # a piece of a broken run has no direction
+            if len(self.series[row]) > 2 and (sizes[self.shots[row]] == 2 or self.directions[row]):
+                halves.setdefault(self.shots[row], []).append(row)
+        shots = []
+        for first, second in (pair for pair in halves.values() if len(pair) == 2):
+            ahead, back = self.series[first], self.series[second]
+            gap = np.array(list(map(nearest, back[0] - ahead[0], self.periods)))
+            step = np.abs(np.diff(ahead[:20], axis=0)).mean(axis=0)
+            if (np.abs(gap) <= step).all() and self.spacings[first] == self.spacings[second]:
+                shots.append(Shot((first, second), ahead, back - back[0] + ahead[0] + gap, self.spacings[first]))
+        return shots
+
+
 def unwrapped_runs(ensemble: Ensemble) -> list[np.ndarray]:
     """Return each run as (frames, cvs), with the jumps of periodic CVs taken out."""
-    runs = [run.reshape(len(run), -1) for run in ensemble.runs]
+    series = [run.reshape(len(run), -1) for run in ensemble.runs]
     if any(ensemble.periods):
-        runs = [run.copy() for run in runs]
-        for run in runs:
+        series = [run.copy() for run in series]
+        for run in series:
             for axis, period in enumerate(ensemble.periods):
                 if period:
                     run[1:, axis] -= period * np.cumsum(np.round(np.diff(run[:, axis]) / period))
-    return runs
+    return series
 
 
-def sample_labels(ensemble: Ensemble, runs: list[np.ndarray]) -> np.ndarray:
+def _rounding_steps(runs: Sequence[np.ndarray]) -> np.ndarray:
+    """Return the step of the lattice on which the values of each CV lie, or zero where there is none."""
+    skip = sum(map(len, runs)) // 20_000 + 1
+    values = np.concatenate([run[::skip] for run in runs])
+    return np.array([_lattice_step(column) for column in values.reshape(len(values), -1).T])
+
+
+def _lattice_step(values: np.ndarray) -> float:
+    gaps = np.diff(np.sort(values))
+    gaps = gaps[gaps > 1e-9 * np.ptp(values)]
+    if len(gaps) < 4:
+        return 0.0
+    multiples = gaps / np.quantile(gaps, 0.02, method="lower")
+    near = multiples[multiples < 20]
+    if len(near) < min(20, len(gaps)) or np.mean((np.abs(near - np.round(near)) < 0.05) & (near > 0.5)) < 0.95:
+        return 0.0
+    return float(gaps[np.round(multiples) == 1].mean())
+
+
+def paired_halves(series: list[np.ndarray], shots: np.ndarray) -> np.ndarray:
     """Return one label for each run; the halves of a shot share theirs.
 
-    Where the ensemble knows of no pairs, neighbouring runs still count as halves if they set off from the same
-    place with opposite velocities.
+    Where `shots` has no pairs, neighbouring runs still count as halves if they set off from the same place with
+    opposite velocities.
     """
-    if len(set(ensemble.shots.tolist())) == len(runs) >= 8 and len(runs) % 2 == 0 and min(map(len, runs)) > 1:
-        starts, steps = np.array([run[0] for run in runs]), np.array([run[1] - run[0] for run in runs])
+    if len(set(shots.tolist())) == len(series) >= 8 and len(series) % 2 == 0 and min(map(len, series)) > 1:
+        starts, steps = np.array([run[0] for run in series]), np.array([run[1] - run[0] for run in series])
         spread = np.abs(steps).mean()
-        if (
-            np.abs(starts[::2] - starts[1::2]).mean() < 0.1 * spread
-            and np.abs(steps[::2] + steps[1::2]).mean() < spread
-        ):
-            return np.arange(len(runs)) // 2
-    return ensemble.shots
+        together = np.abs(starts[::2] - starts[1::2]).mean() < 0.1 * spread
+        if together and np.abs(steps[::2] + steps[1::2]).mean() < spread:
+            return np.arange(len(series)) // 2
+    return shots
 
 
-def independent_samples(ensemble: Ensemble, runs: list[np.ndarray]) -> np.ndarray:
-    """Return labels under which a shot is one sample, and so is each block of neighbouring shots of the chains."""
-    labels, chained = sample_labels(ensemble, runs).copy(), np.array(ensemble.kinds) == "chain"
+def chains_in_blocks(shots: np.ndarray, kinds: ArrayLike) -> np.ndarray:
+    """Return labels of independent samples: a shot is one, and so is each block of neighbouring shots of the chains."""
+    labels, chained = shots.copy(), np.asarray(kinds) == "chain"
     if chained.any():
         shot = np.cumsum(np.diff(labels[chained], prepend=labels[chained][0]) != 0)
         labels[chained] = labels.max() + 1 + shot * _CHAIN_BLOCKS // (shot[-1] + 1)
@@ -60,7 +173,7 @@ def in_fixed_order(ensemble: Ensemble) -> Ensemble:
     The shots of chains keep their order, which is the order in which they were made.
     """
     runs = unwrapped_runs(ensemble)
-    labels = np.unique(sample_labels(ensemble, runs), return_inverse=True)[1]
+    labels = np.unique(paired_halves(runs, ensemble.shots), return_inverse=True)[1]
     # The first key, the pattern of longer and shorter steps, is the same in any unit. The second breaks its ties.
     patterns = (np.diff(np.abs(np.diff(run[:64], axis=0)), axis=0) > 0 for run in runs)
     sums = [[zlib.crc32(each.tobytes()) for each in (one, run[:64])] for one, run in zip(patterns, runs, strict=True)]
@@ -71,17 +184,14 @@ def in_fixed_order(ensemble: Ensemble) -> Ensemble:
     return ensemble.replace(shots=[ranks[label] for label in labels.tolist()]).select(order.tolist())
 
 
-def looks_like_a_chain(ensemble: Ensemble) -> bool:
+def looks_like_a_chain(runs: Runs) -> bool:
     """Return whether undeclared shots often start where one of the last few did, as after a rejection in a chain."""
-    labels = sample_labels(ensemble, unwrapped_runs(ensemble))
-    biases = biases_of(ensemble)
-    firsts = [
-        run for run in np.sort(np.unique(labels, return_index=True)[1]) if not (ensemble.kinds[run] or biases[run])
-    ]
+    firsts = np.sort(np.unique(paired_halves(runs.series, runs.shots), return_index=True)[1])
+    firsts = firsts[((runs.kinds == "") & runs.unbiased)[firsts]]
     if len(firsts) < 30:
         return False
-    opening = np.array([np.ravel(ensemble.runs[run])[:: ensemble.n_cvs][[0, -1]] for run in firsts])
-    starts, tolerance = opening[:, 0], 1e-5 * np.abs(np.diff(opening)).mean()
+    starts, ends = np.array([runs.series[row][[0, -1], 0] for row in firsts]).T
+    tolerance = 1e-5 * np.abs(ends - starts).mean()
 
     def repeats(lags: range) -> float:
         return float(np.mean([np.mean(abs(starts[lag:] - starts[:-lag]) <= tolerance) for lag in lags]))
@@ -91,31 +201,21 @@ def looks_like_a_chain(ensemble: Ensemble) -> bool:
     return bool(near > far + 5 * np.sqrt(far + 3) and places >= 12)
 
 
-class Shot(NamedTuple):
-    """The indices of its two runs, those halves unwrapped alike, each (frames, cvs), and their frame spacing."""
+def showing_dynamics(ensemble: Ensemble) -> Ensemble:
+    """Return the runs whose dynamics are fitted, at one spacing: that of most unbiased frames, or else of most frames.
 
-    rows: tuple[int, int]
-    ahead: np.ndarray
-    back: np.ndarray
-    spacing: float
-
-
-def two_way_shots(ensemble: Ensemble, rows: np.ndarray) -> list[Shot]:
-    """Return the shots among these runs whose halves start together."""
-    runs = unwrapped_runs(ensemble)
-    opening: dict[int, list[int]] = {}
-    sizes = dict(zip(*np.unique(ensemble.shots, return_counts=True), strict=True))
-    for row in rows.tolist():  # a piece of a broken run has no direction
-        if len(runs[row]) > 2 and (sizes[ensemble.shots[row]] == 2 or ensemble.directions[row]):
-            opening[ensemble.shots[row]] = [*opening.get(ensemble.shots[row], []), row]
-    shots = []
-    for first, second in (pair for pair in opening.values() if len(pair) == 2):
-        ahead, back = runs[first], runs[second]
-        gap = np.array(list(map(nearest, back[0] - ahead[0], ensemble.periods)))
-        steps = np.diff(ahead[:20], axis=0)
-        if (np.abs(gap) <= np.abs(steps).mean(axis=0)).all() and ensemble.spacings[first] == ensemble.spacings[second]:
-            shots.append(Shot((first, second), ahead, back - back[0] + ahead[0] + gap, ensemble.spacings[first]))
-    return shots
+    Finer runs are thinned to it. Runs that cannot be, and those that are declared to, serve the profile alone. Shots
+    that were stopped once they had committed serve only if there are no other runs.
+    """
+    if not (rows := [row for row, only in enumerate(ensemble.profile_only) if not only]):
+        raise InputError(f"{ensemble.source}: every run is declared to serve the profile alone")
+    rows = [row for row in rows if ensemble.kinds[row] != "stopped"] or rows
+    moving = ensemble if len(rows) == len(ensemble) else ensemble.select(rows)
+    spacings, of_run = np.unique(moving.spacings, return_inverse=True)
+    free = np.array([bias is None for bias in biases_of(moving)])
+    # Shots are the runs that cross the barrier, so each run counts for no more than one of a thousand frames would.
+    frames = np.minimum([len(run) for run in moving.runs], 1000) * (free | ~free.any())
+    return moving.at_spacing(float(spacings[np.bincount(of_run, frames).argmax()]))
 
 
 def without_swaps(ensemble: Ensemble) -> tuple[Ensemble, float | None]:
@@ -146,18 +246,3 @@ def _swap_phase(squares: list[np.ndarray], interval: int) -> tuple[float, int]:
     phase = int(folded.mean(axis=0).argmax())
     excess = folded[:, phase] - _LONGER * (folded[:, phase - 1] + folded[:, (phase + 1) % interval]) / 2
     return float(excess.mean() * np.sqrt(len(excess)) / (excess.std() + 1e-300)), phase
-
-
-def showing_dynamics(ensemble: Ensemble) -> Ensemble:
-    """Return the runs whose dynamics are fitted, at one spacing: that of most unbiased frames, or else of most frames.
-
-    Finer runs are thinned to it. Runs that cannot be, and those that are declared to, serve the profile alone.
-    """
-    if not (rows := [row for row, only in enumerate(ensemble.profile_only) if not only]):
-        raise InputError(f"{ensemble.source}: every run is declared to serve the profile alone")
-    moving = ensemble if len(rows) == len(ensemble) else ensemble.select(rows)
-    spacings, of_run = np.unique(moving.spacings, return_inverse=True)
-    free = np.array([bias is None for bias in biases_of(moving)])
-    # Shots are the runs that cross the barrier, so each run counts for no more than one of a thousand frames would.
-    frames = np.minimum([len(run) for run in moving.runs], 1000) * (free | ~free.any())
-    return moving.at_spacing(float(spacings[np.bincount(of_run, frames).argmax()]))

@@ -5,16 +5,15 @@ the slow motion they add no friction, but inertia: ``kT / M = kT / m - <v_fast^2
 frames that do not follow them, would shrink F by m / M.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import fft, signal
 from scipy.linalg import solve_toeplitz, toeplitz
 from scipy.special import erfc
 
-from ..ensemble import Ensemble, RecordedBias
-from ..ensemble.fields import biases_of
-from .runs import two_way_shots, unwrapped_runs
+from ..ensemble import RecordedBias
+from .runs import Runs
 
 _EDGE = 0.15  # width of the filter's edge, over the cut
 FINEST_TURN = np.pi / (1 + 2 * _EDGE)
@@ -66,17 +65,17 @@ def find_vibrations(runs: list[np.ndarray], dt: float) -> Vibrations:
     return Vibrations(angles / dt, spectrum, max((cut / dt for cut in cuts if cut), default=None))
 
 
-def slow_motion(ensemble: Ensemble, cut: float) -> Ensemble:
+def slow_motion(runs: Runs, cut: float) -> Runs:
     """Return runs of one spacing without what is faster than `cut` rad/ps. A shot is filtered as one path.
 
     Beyond its ends a run is continued by a draw from its linear prediction, so that the filter loses no frames. The
     mean prediction would be too calm, and make the start of a one-way shot seem heavy.
     """
-    runs, turn = unwrapped_runs(ensemble), cut * ensemble.dt
+    turn = cut * runs.dt
     reach = int(np.ceil(4.5 / (_EDGE * turn)))
     lags = np.arange(-reach, reach + 1)
     kernel = np.sinc(turn * lags / np.pi) * np.exp(-((_EDGE * turn * lags) ** 2) / 4)
-    kernel, (predictors, scatter) = kernel[:, None] / kernel.sum(), _predictors(runs, reach)
+    kernel, (predictors, scatter) = kernel[:, None] / kernel.sum(), _predictors(runs.series, reach)
     random = np.random.default_rng(0)
 
     def continuation(path: np.ndarray) -> np.ndarray:
@@ -88,24 +87,23 @@ def slow_motion(ensemble: Ensemble, cut: float) -> Ensemble:
         padded = np.concatenate([continuation(path[::-1])[::-1], path, continuation(path)])
         return np.asarray(signal.fftconvolve(padded - path[0], kernel, "valid", axes=0) + path[0])
 
-    biases = list(biases_of(ensemble))
+    biases = list(runs.biases)
     slow: dict[int, np.ndarray] = {}
-    for shot in two_way_shots(ensemble, np.flatnonzero([bias is None for bias in biases])):
+    for shot in runs.two_way_shots(np.flatnonzero(runs.unbiased)):
         path = smooth(np.concatenate([shot.back[:0:-1], shot.ahead]))
         slow |= {shot.rows[0]: path[len(shot.back) - 1 :], shot.rows[1]: path[len(shot.back) - 1 :: -1]}
-    for row, (run, bias) in enumerate(zip(runs, biases, strict=True)):
+    for row, (run, bias) in enumerate(zip(runs.series, biases, strict=True)):
         slow[row] = slow[row] if row in slow else smooth(run)
         if isinstance(bias, RecordedBias):
             force = np.pad(bias.force.reshape(run.shape), ((reach, reach), (0, 0)), mode="reflect")
             force = signal.fftconvolve(force, kernel, "valid", axes=0).reshape(bias.force.shape)
             biases[row] = RecordedBias(force, bias.stiffness)
-    return ensemble.replace(
-        runs=[slow[row] for row in range(len(runs))], bias=biases, bias_columns=ensemble.bias_columns
-    )
+    series = [np.ascontiguousarray(slow[row]) for row in range(len(runs))]
+    return replace(runs, series=series, biases=tuple(biases), rounding=np.zeros_like(runs.rounding))
 
 
 def _segments(runs: list[np.ndarray]) -> np.ndarray:
-    """Return stretches of steps, (segments, frames, cvs), from the later half of each run: a fall is no vibration."""
+    """Return stretches of steps, (segments, frames, cvs), from the later half of each run, where a shot has relaxed."""
     lengths = np.array([len(run) - 1 for run in runs])
     usual = min(np.quantile(lengths, 0.25), lengths.sum() / _FEWEST_SEGMENTS)
     length = int(np.clip(usual // 2, min(_SHORTEST, lengths.max()), _SEGMENT))

@@ -1,5 +1,9 @@
 """From the trajectories of many shots to one Ensemble, and what became of the shots.
 
+`analysis` leads through the steps. `sources` finds the files, `backend` has each projected by `projection` or loaded
+from the `cache`, and `runs` joins them. `mass` and `constraints` give the mass of the CVs from the topology, and
+`outcomes` assigns the shots to basins.
+
 The names load on first use, so that `outcomes` can be imported without MDAnalysis.
 """
 

@@ -5,35 +5,36 @@ run forward in its own time, and the two are one statistical sample. All shots a
 alone is conditioned on the outcome, and biased.
 """
 
+from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from contextlib import closing
 from typing import TYPE_CHECKING, Any, Self
 
+import numpy as np
 from MDAnalysis import AtomGroup
 from MDAnalysis.analysis.backends import BackendBase
 from MDAnalysis.analysis.base import AnalysisBase
 from MDAnalysis.analysis.results import Results
 
 from ..cvs import Featurizer
-from ..cvs.groups import universe_of
+from ..cvs.groups import described, universe_of
 from ..ensemble import Ensemble, checked_basins
 from ..errors import InputError, positive
-from ..io.assembly import announce
-from ..io.biases import ForceFiles, ForceFinder
-from ..io.meter import Meter
-from ..io.paths import expand
+from ..io.biases import BiasReader, ForceFiles
+from ..io.paths import expand, listed
+from ..io.progress import FileProgress
+from ..io.runs import announce, nothing_readable
 from ..io.topology import Index, index_groups
+from ..io.tpr import system_of
 from ..io.trajectory import FrameChoice
 from ..runtime.files import PathLike
-from .backend import BackendName, Placement, placement_of
-from .collection import Collection
-from .dispatch import Dispatcher
-from .interrupt import reliable_interrupt
-from .mass import MassPlan
+from ..runtime.jit import reliable_interrupt
+from .backend import BackendName, Placement, placement_of, project_all
+from .cache import ProjectionCache
+from .mass import Frozen, MassEstimator
 from .outcomes import outcomes, transition_paths
-from .projection import ProjectionCache, Projector
-from .pulled import with_forces
-from .runs import gather_runs
+from .projection import Projector, transformations_of
+from .runs import ProjectedRun, assumptions_about, gather_runs, join_pieces
 from .sources import Files, runs_of, stated_spacing
 
 if TYPE_CHECKING:
@@ -42,6 +43,12 @@ if TYPE_CHECKING:
 
 class ShootingAnalysis(AnalysisBase):
     """Project the trajectories of many shots on one or more CVs.
+
+    Unlike most MDAnalysis analyses, it has no ``_single_frame``. It does not step a Universe through one trajectory:
+    it reads many files at once, in blocks of frames, and decodes only the atoms of the CVs, which is where its speed
+    comes from. A file from the cache is not read at all. To compute something of your own in every frame, add a
+    `CustomCV` to the CVs. A subclass may define ``_prepare``, which is called before the files are read, and
+    ``_conclude``, which is called once `results` is filled. `run` refuses one that defines ``_single_frame``.
 
     Parameters
     ----------
@@ -77,6 +84,9 @@ class ShootingAnalysis(AnalysisBase):
     forces : path, glob, a sequence of them, or False
         The pullf file of each steered run, in order. By default it is looked for beside the trajectory; False reads
         none. Frames and forces are matched by time, and each pull coordinate that acts must be one of the CVs.
+    frozen : AtomGroup, str, ndarray of bool, or False
+        The atoms that the runs held still, or for each atom and axis (atoms, 3) whether it was held. They add nothing
+        to the inverse mass of the CVs. By default the freeze groups of the tpr; False says that there are none.
 
     Attributes
     ----------
@@ -149,6 +159,7 @@ class ShootingAnalysis(AnalysisBase):
         skip_unreadable: bool = False,
         verbose: bool | None = None,
         forces: ForceFiles = None,
+        frozen: Frozen = None,
     ) -> None:
         self.cvs: list[Featurizer] = list(cv) if isinstance(cv, Sequence) else [cv]
         if not self.cvs or not all(isinstance(one, Featurizer) for one in self.cvs):
@@ -164,7 +175,7 @@ class ShootingAnalysis(AnalysisBase):
         self.dt = None if dt is None else positive(dt, "the frame spacing dt")
         self.begin = 0.0 if begin == 0 else positive(begin, "begin")
         self.temperature = None if temperature is None else positive(temperature, "the temperature")
-        self._stored = stored, index_groups(index)
+        self._stored, self._index, self._frozen, self._verbose = stored, index_groups(index), frozen, verbose
         self._placement = Placement(workers, scheduler, client)
         self._cache_folder, self._skip_unreadable = cache, skip_unreadable
         self._forces = forces if forces is None or isinstance(forces, bool) else expand(forces, self._file_notes)
@@ -214,49 +225,79 @@ class ShootingAnalysis(AnalysisBase):
         >>> len(analysis.results.ensemble.runs[0])
         10
         """
+        if type(self)._single_frame is not AnalysisBase._single_frame:
+            raise InputError(
+                f"{type(self).__name__} defines _single_frame, which would never be called: ShootingAnalysis reads "
+                "blocks of frames. Compute a value for each frame with a CustomCV, and use the results in _conclude"
+            )
         choice = FrameChoice.of(start, stop, step, frames)
         where = placement_of(backend, n_workers, self._placement)
         verbose = self._verbose if verbose is None else verbose
-        notes = [*self._file_notes, *(note for cv in self.cvs for note in cv.notes)]
+        notes = [*self._file_notes, *(note for cv in self.cvs for note in cv.notes), *_notes_on_resids(self.cvs)]
         total = sum(map(len, self._runs))
         self.results = Results()
-        with reliable_interrupt(), Meter("projecting", total, "frames", verbose, progressbar_kwargs) as meter:
+        self._prepare()
+        with reliable_interrupt(), FileProgress("projecting", total, "frames", verbose, progressbar_kwargs) as progress:
             names = [[source.name for source in run] for run in self._runs]
-            finder = ForceFinder(self._forces, names, self.temperature, notes)
-            mass = MassPlan(self.cvs)
-            projector = Projector(self.cvs, mass.sampler, *self._stored)
-            cache = ProjectionCache(self._cache_folder, projector, notes)
-            collection = Collection(projector, self.dt, self._skip_unreadable, notes)
-            self._collect(Dispatcher(projector, cache, where, meter, notes), collection, choice)
-            meter.stage = "joining the runs and finding the mass"
-            collection.runs = [with_forces(run, self.cvs, finder) for run in collection.runs]
-            ensemble = self._join(collection, finder, choice, mass, projector.transforming is not None, notes)
+            biases = BiasReader(self._forces, names, self.temperature, notes)
+            mass = MassEstimator(self.cvs, self._frozen, self._index)
+            projector = Projector(self.cvs, mass.sampler, self._stored, self._index)
+            projected = self._project(projector, mass, choice, where, progress, notes)
+            progress.stage = "joining the runs and finding the mass"
+            projected = [run.with_forces(self.cvs, biases) for run in projected]
+            ensemble = self._join(projected, choice, biases, mass, notes)
             self._assign_basins(ensemble, notes)
+            notes += _notes_on_constants(self.cvs, ensemble)
         ensemble.notes = tuple(dict.fromkeys(notes))
         self.results.ensemble = ensemble
         self.start, self.stop, self.step = self._bounds(choice, frames is not None)
         announce(ensemble.notes)
+        self._conclude()
         return self
 
-    def _collect(self, dispatcher: Dispatcher, collection: Collection, choice: FrameChoice) -> None:
+    def _project(
+        self,
+        projector: Projector,
+        mass: MassEstimator,
+        choice: FrameChoice,
+        where: Placement | BackendBase,
+        progress: FileProgress,
+        notes: list[str],
+    ) -> list[ProjectedRun]:
+        """Return the runs that can be read, and hand their samples to `mass` as they arrive."""
         # Where a run is in pieces, which of their frames are chosen is known only once they are joined.
-        runs = [[run[0]._replace(choice=choice)] if len(run) == 1 and not choice.listed else run for run in self._runs]
-        with closing(dispatcher.projections([source for run in runs for source in run])) as projections:
-            for run in runs:
-                collection.add([(source, next(projections)) for source in run])
-        collection.finish()
-        self.results.update(skipped=collection.skipped, n_reused=dispatcher.n_reused)
+        enough = choice if not choice.listed else FrameChoice(stop=None if choice.counts_from_end else choice.stop)
+        runs = [[run[0]._replace(choice=enough)] if len(run) == 1 else run for run in self._runs]
+        sources = [source for run in runs for source in run]
+        cache = ProjectionCache(self._cache_folder, projector, notes)
+        projected, used, assumed = [], set(), defaultdict(list)
+        with closing(project_all(sources, projector, cache, where, progress, notes)) as projections:
+            for pieces in runs:
+                arrived = [(source, next(projections)) for source in pieces]
+                run, readable = join_pieces(arrived, self.dt, self._skip_unreadable, notes)
+                if run is not None:
+                    projected.append(run)
+                for source, projection in readable:
+                    used.add(source.name)
+                    mass.add(projection.samples, projection.snapshots, projection.still)
+                    for assumption in assumptions_about(source, projection, projector, self.dt):
+                        assumed[assumption].append(source.name)
+        if not projected:
+            raise nothing_readable(notes)
+        notes += [f"{listed(names, 3)}: {assumption}" for assumption, names in assumed.items()]
+        self.results.skipped = [source.name for source in sources if source.name not in used]
+        self.results.n_reused = cache.n_reused
+        return projected
 
     def _join(
         self,
-        collection: Collection,
-        finder: ForceFinder,
+        projected: list[ProjectedRun],
         choice: FrameChoice,
-        mass: MassPlan,
-        transformed: bool,
+        biases: BiasReader,
+        mass: MassEstimator,
         notes: list[str],
     ) -> Ensemble:
-        runs = gather_runs(collection.runs, choice, self.dt, self.begin, notes)
+        runs = gather_runs(projected, choice, self.dt, self.begin, notes)
         self.frames, self.times, self.n_frames = runs.frames, runs.times, len(runs.frames)
         self.results.copies = runs.copies
         return Ensemble(
@@ -265,39 +306,35 @@ class ShootingAnalysis(AnalysisBase):
             period=[cv.period for cv in self.cvs],
             names=_distinct([cv.name for cv in self.cvs]),
             units=[cv.unit for cv in self.cvs],
-            temperature=finder.finish(),
+            temperature=biases.finish(),
             shots=runs.shots,
             directions=runs.directions,
             origins=runs.origins,
             basins=self.basins,
             bias=runs.bias,
-            bias_columns=list(dict.fromkeys(finder.unread)),
-            topology_mass=mass.result(collection.samples, collection.snapshots, transformed, notes),
+            bias_columns=biases.unread,
+            bias_marks=biases.marks,
+            topology_mass=mass.result(bool(transformations_of(self._universe)), notes),
         )
 
-    def _bounds(self, choice: FrameChoice, listed: bool) -> tuple[int | None, int | None, int | None]:
+    def _bounds(self, choice: FrameChoice, is_list: bool) -> tuple[int | None, int | None, int | None]:
         """Return start, stop and step as AnalysisBase keeps them: as plain indices, here of the longest run."""
-        if listed:
+        if is_list:
             return None, None, None
         start = choice.start if choice.start >= 0 else int(self.frames.min())
         stop = int(self.frames.max()) + 1
         return start, choice.end if stop <= choice.end < stop + choice.step else stop, choice.step
 
     def _assign_basins(self, ensemble: Ensemble, notes: list[str]) -> None:
-        names = "shots", "outcomes", "acceptance", "committor", "committor_error", "transition_paths"
-        self.results.update(dict.fromkeys(names))
+        results = self.results
         if self.basins is None:
+            results.shots = results.outcomes = results.transition_paths = None
+            results.acceptance = results.committor = results.committor_error = None
             return
-        fate = outcomes(ensemble)
-        found = (
-            fate,
-            fate.first_basin,
-            fate.acceptance,
-            fate.committor,
-            fate.committor_error,
-            transition_paths(ensemble),
-        )
-        self.results.update(zip(names, found, strict=True))
+        fate = results.shots = outcomes(ensemble)
+        results.outcomes, results.transition_paths = fate.first_basin, transition_paths(ensemble)
+        results.acceptance = fate.acceptance
+        results.committor, results.committor_error = fate.committor, fate.committor_error
         if fate.all_reactive:
             notes.append(
                 f"all {fate.n_two_way} shots are reactive; if the rejected ones were deleted, a fit to these is "
@@ -305,6 +342,35 @@ class ShootingAnalysis(AnalysisBase):
             )
         if (fate.entry == 0).all():
             notes.append(f"every run starts inside a basin; are the borders {self.basins} in the unit of the CV?")
+
+
+def _notes_on_constants(cvs: list[Featurizer], ensemble: Ensemble) -> list[str]:
+    """Return a note for each CV of the user's own that never changes."""
+    return [
+        f"the CV {cv.name!r} has the same value in every frame; does its code read positions that were copied "
+        "beforehand, or those of a Universe that stands still?"
+        for axis, cv in enumerate(cvs)
+        if not cv.is_compiled and not any(np.ptp(run.reshape(len(run), -1)[:, axis]) for run in ensemble.runs)
+    ]
+
+
+def _notes_on_resids(cvs: Sequence[Featurizer]) -> list[str]:
+    """Return a note if the residues of the CVs have other numbers in MDAnalysis than GROMACS gives them."""
+    universe = cvs[0].universe
+    if (system := system_of(universe)) is None:
+        return []
+    differs = system.resids != universe.residues.resids
+    picks = [
+        f"resid {listed(group.residues.resids.tolist(), 3)} is {described(group, system.resids)}"
+        for cv in cvs
+        for group in cv.groups_of()
+        if differs[group.resindices].any()
+    ]
+    return [
+        f"{universe.filename}: MDAnalysis counts a tpr's residues from {universe.residues.resids[0]}, and gmx and its "
+        f"gro files number them otherwise. In their numbers, {'; '.join(dict.fromkeys(picks))}. If others were meant, "
+        "select them by MDAnalysis's numbers, or by an index group"
+    ] * bool(picks)
 
 
 def _distinct(names: list[str]) -> list[str]:

@@ -125,10 +125,11 @@ def around(values: np.ndarray, basins: tuple[float, float], period: float | None
 
 
 def transition_paths(ensemble: Ensemble, basins: Sequence[float] | None = None) -> list[np.ndarray]:
-    """Return the path of each reactive shot, from its last frame in A to its first in B.
+    """Return the paths of reactive shots and the passages of other runs, from the last frame in A to the first in B.
 
-    The half that went to A is reversed, and the frame that the halves share is kept once. A shot with a gap before
-    it commits gives no path. The paths are for looking at: a fit to them alone is biased.
+    What went to A is reversed, and the frame that the halves of a shot share is kept once. A shot with a gap before
+    it commits gives no path. The paths are for looking at: a fit to them alone is biased, and those of shots are too
+    slow on average, which `Model.transition_path_time` allows for.
     """
     fate = outcomes(ensemble, basins)
     legs: dict[int, dict[str, np.ndarray]] = {shot: {} for shot in fate.shots[fate.reactive].tolist()}
@@ -137,7 +138,23 @@ def transition_paths(ensemble: Ensemble, basins: Sequence[float] | None = None) 
     ):
         if shot in legs and direction and entry >= 0:
             legs[shot][basin] = run[: entry + 1]
-    return [_joined(leg[A], leg[B]) for leg in legs.values() if len(leg) == 2]
+    paths = [_joined(leg[A], leg[B]) for leg in legs.values() if len(leg) == 2]
+    for index in np.flatnonzero(~np.isin(ensemble.shots, ensemble.shots[ensemble.directions != 0])):
+        paths += _passages(ensemble.runs[index], fate.basins, ensemble.periods[0])
+    return paths
+
+
+def _passages(run: np.ndarray, basins: tuple[float, float], period: float | None) -> list[np.ndarray]:
+    """Return the stretches on which a run goes over the barrier between the basins, and not the other way round."""
+    values = around(run.reshape(len(run), -1)[:, 0], basins, period)
+    turns = np.round((values - sum(basins) / 2) / period) if period else np.zeros(len(values))
+    values = values - turns * (period or 0.0)
+    frames = np.flatnonzero((values <= basins[0]) | (values >= basins[1]))
+    in_b = values[frames] >= basins[1]
+    return [
+        run[frames[index] : frames[index + 1] + 1][:: -1 if in_b[index] else 1]
+        for index in np.flatnonzero((in_b[1:] != in_b[:-1]) & (np.diff(turns[frames]) == 0))
+    ]
 
 
 def _joined(to_a: np.ndarray, to_b: np.ndarray) -> np.ndarray:

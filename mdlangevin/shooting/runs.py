@@ -1,19 +1,30 @@
-"""From the projections of files to the runs of one Ensemble: the chosen frames, of every copy of the CVs."""
+"""From the projections of files to the runs of one Ensemble.
+
+The pieces of a continued run are joined into a `ProjectedRun`, which may get the forces of its pull file. `gather_runs`
+then cuts all of them into evenly spaced runs of the chosen frames, one for every copy of the CVs.
+"""
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
+from ..cvs import Featurizer
 from ..ensemble import Ensemble, RecordedBias
 from ..errors import InputError
-from ..io.assembly import assemble, frames_in, join_series, timed
+from ..io.biases import BiasReader
+from ..io.biases.forces import ANYWAY
+from ..io.cv_files import TimedFile
 from ..io.paths import listed
-from ..io.timeline import Series, Stretch, Timeline
+from ..io.runs import assemble, frames_in, skip_or_raise
+from ..io.text.columns import CVFile
+from ..io.text.labels import Column
+from ..io.timeseries import Series, Stretch, Timeline, join_series, timed
 from ..io.trajectory import EVERY_FRAME, FrameChoice
-from .projection import Projection, Source
+from .projection import Projection, Projector
+from .sources import Source
 
 
 @dataclass
@@ -26,7 +37,7 @@ class ProjectedRun:
     numbers, times : ndarray, (frames,)
         The place of each frame in the file, counted on through its pieces, and its time in ps if the file has times.
     is_chosen : bool
-        Whether it holds the chosen frames only.
+        Whether it holds the chosen frames only; of a list of frames, all up to the last.
     """
 
     series: Series
@@ -56,11 +67,26 @@ class ProjectedRun:
         times = series.times if series.scale else None
         return cls(series, timeline, values, np.arange(len(series.values)), times, False)
 
+    def with_forces(self, cvs: Sequence[Featurizer], biases: BiasReader) -> "ProjectedRun":
+        """Return this run with the forces of its pull file, if it has one. `biases` notes any other bias."""
+        rounding = None if self.times is None else np.spacing(abs(self.times).astype(np.float32)).astype(float)
+        series = replace(self.series, values=self.values[0], times=self.times, rounding=rounding)
+        file = CVFile(
+            series, [Column(cv.name, cv.unit, cv.period) for cv in cvs], [1.0] * len(cvs), program="trajectory"
+        )
+        topology = str(cvs[0].universe.filename or "")
+        forces = biases.with_forces(TimedFile(file, self.timeline), topology=topology).file.series.forces
+        if forces is None:
+            return self
+        if len(self.values) > 1:
+            raise InputError(f"{series.name}: a pull acts on one copy of the CVs only; select that one alone. {ANYWAY}")
+        return replace(self, series=replace(self.series, forces=forces))
+
     def chosen(self, choice: FrameChoice, skipped: int) -> Timeline:
         """Return the timeline of the chosen frames, without the first `skipped` of each run."""
         if choice == EVERY_FRAME and not skipped:
             return self.timeline
-        if self.is_chosen:
+        if self.is_chosen and not choice.listed:
             return replace(self.timeline, runs=[[Stretch(np.flatnonzero(self.numbers >= skipped), 0)]])
         return replace(self.timeline, runs=[_chosen(run, choice, skipped) for run in self.timeline.runs])
 
@@ -98,6 +124,50 @@ class Runs(NamedTuple):
     copies: np.ndarray
     frames: np.ndarray
     times: np.ndarray
+
+
+def join_pieces(
+    pieces: list[tuple[Source, Projection | InputError]], dt: float | None, skip_unreadable: bool, notes: list[str]
+) -> tuple[ProjectedRun | None, list[tuple[Source, Projection]]]:
+    """Return the run that these pieces make, and those of them that it holds.
+
+    An error among them is raised, or noted if such files are to be skipped.
+    """
+    readable = []
+    for source, projection in pieces:
+        if isinstance(projection, InputError):
+            skip_or_raise(projection, skip_unreadable, notes)
+        else:
+            readable.append((source, projection))
+            notes += projection.notes
+    if not readable:
+        return None, []
+    try:
+        run = ProjectedRun.of(readable, dt, notes)
+        if len(readable) < len(pieces) and run.series.times is None:
+            raise InputError(f"{run.series.name}: a piece of this run is missing, and no times show where")
+    except InputError as error:
+        skip_or_raise(error, skip_unreadable, notes)
+        return None, []
+    return run, readable
+
+
+def assumptions_about(source: Source, projection: Projection, projector: Projector, dt: float | None) -> Iterator[str]:
+    """Yield what had to be assumed about a file. It usually holds for many, so the caller says it once for all."""
+    if projection.doubt and dt is None:
+        yield projection.doubt
+    if projection.still:
+        yield (
+            "an atom of the CV never moves. If the run held it, name it with frozen= (--frozen), or the topology's "
+            "mass of the CV is too small; until then, or until frozen=False, that mass is checked against the data"
+        )
+    # A box on the current frame of this very trajectory is one that the user has set.
+    if projection.lacks_box and projector.box is not None and not (source.in_universe and projector.box_is_current):
+        edges = " x ".join(f"{edge:.4g}" for edge in np.linalg.norm(projector.box, axis=1))
+        yield (
+            f"the frames have no box, though the topology or its Universe has one; took that box, {edges} nm, for "
+            "every frame. Give the CV pbc=False if the run was not periodic"
+        )
 
 
 def gather_runs(

@@ -1,12 +1,13 @@
-"""Whole campaigns, with real GROMACS."""
+"""Whole campaigns without windows, with real GROMACS."""
 
-import json
 import os
 import shutil
 import signal
 import subprocess
 import sys
+import tarfile
 import time
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -14,30 +15,32 @@ import pytest
 import mdlangevin as ml
 from mdlangevin.cli import main
 
-from .conftest import BUTANE, needs_gromacs, write_molecule
+from ..answers import assert_agrees, assert_time
+from .conftest import (
+    BARRIER,
+    BUTANE,
+    TORSION,
+    arguments,
+    error_of_shots,
+    manifest,
+    needs_gromacs,
+    shots_of,
+    spent,
+    torsion,
+    write_molecule,
+)
 
 pytestmark = [needs_gromacs, pytest.mark.slow, pytest.mark.filterwarnings("ignore::mdlangevin.InputWarning")]
-TORSION = ["--dihedral", "bynum 1 2 3 4", "--basins", "1.5", "2.6"]
-BARRIER = 5.52  # kT, of the torsion potential alone from trans to 2.06 rad; the constraints change it by under 0.2
-
-
-def arguments(files, folder, *more):
-    return ["shoot", "-c", str(files[0]), "-p", str(files[1]), "--mdp", str(files[2]), "-o", str(folder), *more]
-
-
-def manifest(folder):
-    return json.loads((folder / "manifest.json").read_text())
-
-
-def shots_of(folder):
-    return {name: job for name, job in manifest(folder)["jobs"].items() if name.startswith("shots/")}
 
 
 @pytest.fixture(scope="module")
 def chains(tmp_path_factory):
     """The flags and the folder of an aimless campaign that nothing disturbed."""
     root = tmp_path_factory.mktemp("chains")
-    files, flags = write_molecule(root / "my inputs"), [*TORSION, "--shots", "60", "--aimless", "--chains", "4"]
+    files, flags = (
+        write_molecule(root / "my inputs"),
+        [*TORSION, "--shots", "60", "--aimless", "--chains", "4", "--no-windows"],
+    )
     before = {file.name: file.read_bytes() for file in files[0].parent.iterdir()}
     assert main(arguments(files, root / "out [1]; `a`", *flags)) == 0
     assert before == {file.name: file.read_bytes() for file in files[0].parent.iterdir()}
@@ -60,7 +63,7 @@ def test_a_chain_goes_on_from_its_last_accepted_shot_and_keeps_the_others(chains
         ml.load_model(place / "model.json").free_energy_difference(np.pi, 2.06) for place in (folder, tmp_path)
     )
     assert again.value == pytest.approx(first.value, abs=1e-3)
-    assert abs(first.value - BARRIER) < 3 * first.error + 0.2
+    assert_agrees(first, BARRIER, error_below=error_of_shots(BARRIER, 60))
 
 
 def test_kills_and_a_crash_change_nothing(chains, tmp_path):
@@ -107,16 +110,16 @@ def test_until_adds_batches_on_a_cluster_and_the_budget_stops_them(chains, tmp_p
     cv = ml.Dihedral(ml.load_universe(files[0]).atoms)
 
     def shoot(**options):
-        return ml.shoot(*files, cv, (1.5, 2.6), folder, shots=4, chains=2, basin_runs=False, **options)
+        return ml.shoot(*files, cv, (1.5, 2.6), folder, shots=4, chains=2, basin_runs=False, windows=False, **options)
 
     shoot()
-    first, spent = shots_of(folder), sum(job["picoseconds"] for job in manifest(folder)["jobs"].values())
+    first, before = shots_of(folder), spent(folder)
     with (
         distributed.LocalCluster(n_workers=2, threads_per_worker=1, dashboard_address=None) as cluster,
         pytest.warns(ml.ConvergenceWarning, match="budget"),
     ):
-        shoot(until=0.01, budget=spent + 30, scheduler=cluster.scheduler_address)
-    assert spent < sum(job["picoseconds"] for job in manifest(folder)["jobs"].values()) <= spent + 30
+        shoot(until=0.01, budget=before + 30, scheduler=cluster.scheduler_address)
+    assert before < spent(folder) <= before + 30
     assert shoot(until=0.5).advice.error <= 0.5  # above the spread of the models, which no number of shots lowers
     assert first.items() < shots_of(folder).items()
 
@@ -129,12 +132,30 @@ def test_a_cv_that_cannot_be_pulled_starts_from_given_frames(chains, tmp_path, c
     assert main(arguments(files, tmp_path / "out", *flags, "--starts", str(whole / "points" / "trials"))) == 0
     top = [job for name, job in shots_of(tmp_path / "out").items() if "top" in name]
     assert all(job["parent"].startswith("given/") for job in top)
-    assert 0.2 < np.mean([end == "B" for job in top for end in job["outcome"]]) < 0.8
+    error = 0.5 * np.sqrt(1 / 40 + 1 / 48)  # binomial: of these shots, and of the trials that placed the top
+    assert np.mean([end == "B" for job in top for end in job["outcome"]]) == pytest.approx(0.5, abs=3 * error)
 
 
 def test_liquid_butane_gives_the_brute_force_barrier_and_time(tmp_path):
     files = [BUTANE / name for name in ("equilibrated.gro", "liquid.top", "md.mdp")]
-    model = ml.shoot(*files, lambda universe: ml.Dihedral(universe.atoms[:4]), (1.5, 2.6), tmp_path).model
+    model = ml.shoot(*files, torsion, (1.5, 2.6), tmp_path, windows=False).model
     barrier, passage = model.free_energy_difference(np.pi, 2.058), model.mfpt(np.pi, 1.1, precision=0.05)
-    assert abs(barrier.value - 5.62) < 0.5 and barrier.error < 0.5
-    assert abs(np.log(passage.value / 98)) < 3 * passage.error / passage.value
+    limit = error_of_shots(5.62, 100)  # which is the relative error of the time too; the truths are in data/README.md
+    assert_agrees(barrier, ml.Estimate(5.62, 0.03), error_below=limit)
+    assert_time(passage, ml.Estimate(98, 2), error_below=limit)
+
+
+def test_a_folder_of_the_first_format_is_read_and_goes_on_without_windows(tmp_path):
+    with tarfile.open(Path(__file__).parents[1] / "samples" / "campaign_v1.tar.xz") as archive:
+        archive.extractall(tmp_path, filter="data")
+    files, folder = [tmp_path / "inputs" / name for name in ("conf.gro", "topol.top", "run.mdp")], tmp_path / "out"
+    before, runs = manifest(folder), ml.read(folder).runs
+    assert (before["version"], len(runs)) == (1, 12)
+    flags = [*TORSION, "--chains", "2", "--no-basin-runs", "--shots", "10"]
+    assert main(arguments(files, folder, *flags)) == 0
+    after = manifest(folder)
+    assert before["jobs"].items() < after["jobs"].items() and not after["windows"]
+    assert sorted(after["jobs"].keys() - before["jobs"].keys()) == [
+        f"shots/top-0{w}-000{n}" for w in "01" for n in "34"
+    ]
+    assert {run.tobytes() for run in runs} < {run.tobytes() for run in ml.read(folder).runs}

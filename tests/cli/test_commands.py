@@ -1,14 +1,14 @@
 import re
 import shutil
+from pathlib import Path
 
 import numpy as np
 import pytest
 
 import mdlangevin as ml
-from mdlangevin.cli import main
 
 from .. import known
-from ..shooting.files import C60
+from ..shooting.files import C60, SAMPLES
 
 SOLVATED = C60 / "solvated"
 HEAVY = (
@@ -22,24 +22,14 @@ HEAVY = (
 )
 
 
-@pytest.fixture
-def run(capsys, tmp_path, monkeypatch, shots, model):
-    """Run a command in a folder that holds cv.npz and model.json; return what it printed, or its message."""
-    monkeypatch.chdir(tmp_path)
-    shots.save("cv.npz")
-    model.save("model.json")
-
-    def call(*arguments, status=0):
-        capsys.readouterr()
-        assert main(list(map(str, arguments))) == status
-        printed = capsys.readouterr()
-        return printed.err if status else printed.out + printed.err
-
-    return call
-
-
 def test_demo(run, tmp_path, c60_reference):
-    assert "Verdict: unconfirmed" in run("demo", "-o", "out")
+    printed = run("demo", "-o", "out")
+    results = [line for line in printed.splitlines() if not line.startswith("mdlangevin: ")]
+    assert sum(-(-len(line) // 80) for line in results) < 24, "one screen, with its long lines wrapped"
+    assert re.search(
+        r"(?s)Barrier from A .*kT \(modelled\).*Rate from A to B .*1/s.*\nVerdict: unconfirmed\n.*\nNext: Run", printed
+    )
+    assert "Friction" not in printed and "Friction" in (tmp_path / "out" / "summary.txt").read_text(encoding="utf-8")
     assert {"model.json", "profiles.xvg", "report.html", "kernel.xvg"} <= {
         file.name for file in (tmp_path / "out").iterdir()
     }
@@ -49,7 +39,7 @@ def test_demo(run, tmp_path, c60_reference):
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*half the box")
 def test_fit_from_trajectories_reports_the_corrected_model_and_the_kernel(run, c60_reference):
-    printed = run("fit", *HEAVY, "--temperature", 300, "--basins", 1.05, 1.32, "--within", 0, 1.7, "-o", "out")
+    printed = run("fit", *HEAVY, "--temperature", 300, "--basins", 1.05, 1.32, "--within", 0, 1.7, "-v", "-o", "out")
     assert all(
         words in printed for words in ("3600 u (topology)", "corrected likelihood", "Volterra kernel", "Acceptance")
     )
@@ -63,6 +53,27 @@ def test_project_with_index_groups_and_two_cvs(run):
     ensemble = ml.read("two.npz")
     assert (ensemble.names, ensemble.periods) == (("dihedral", "distance"), (2 * np.pi, None))
     np.testing.assert_allclose(ensemble.runs[0][:, 1], ml.read(SOLVATED / "distance.xvg").runs[0], atol=6e-4)
+
+
+def test_the_flags_of_the_axis_distance_the_rmsd_and_frozen_atoms(run):
+    files = "-s", SAMPLES / "held_2022.tpr", "-f", SAMPLES / "held.xtc", "-o", "out.npz"
+    run("project", *files, "--rmsd", "all", SAMPLES / "alkane" / "conf.gro")
+    np.testing.assert_allclose(ml.read("out.npz").runs[0], np.loadtxt(SAMPLES / "held_rmsd.xvg")[:, 1], atol=1e-6)
+    run("project", *files, "--axis-distance", "x", "name C4", "name C1", "--frozen", "name C2", "--no-pbc")
+    ensemble = ml.read("out.npz")
+    assert (ensemble.names, ensemble.runs[0][0]) == (("distance along x",), pytest.approx(-0.378, abs=1e-3))
+    assert 6 < 1 / ensemble.topology_mass.inverse.mean() < 7.6
+
+
+def test_what_each_selection_picked_is_printed_and_kept(run):
+    files = "-s", SAMPLES / "numbered.tpr", "-f", SAMPLES / "numbered.xtc"
+    printed = run("project", *files, "--distance", "resid 6", "resid 10:16", "-o", "out.npz")
+    picks = (
+        "'resid 6' picks atom 6 (CA) of ALA 9",
+        "'resid 10:16' picks 7 atoms, 10 to 16 of 7 residues, ALA 13, ALA 14, ALA 15, ..., ALA 19",
+    )
+    assert ml.read("out.npz").notes[:2] == picks
+    assert all(line in printed for line in picks)
 
 
 def test_a_copy_of_the_cvs_for_each_molecule(run):
@@ -85,18 +96,22 @@ def test_declarations_and_a_profile_alone(run):
     run("project", "long.npz", "--kind", "equilibrium", "--profile-only", "-o", "declared.npz")
     declared = ml.read("declared.npz")
     assert (set(declared.kinds), set(declared.profile_only)) == ({"equilibrium"}, {True})
-    assert "Measured profile of q, with no dynamics" in run("fit", "declared.npz", "-o", "out")
+    printed = run("fit", "declared.npz", "--verbose", "-o", "out")
+    assert "Measured profile of q, with no dynamics" in printed
+    assert Path("out/summary.txt").read_text(encoding="utf-8") in printed
     assert ml.load_model("out/model.json").measured.rates is None
 
 
+@pytest.mark.slow
 def test_fit_of_umbrella_windows_from_a_list(run, tmp_path):
     windows = known.umbrella_windows(np.linspace(-1.2, 1.2, 9), 80, 20, 0.04, seed=28)
     for index, values in enumerate(windows.runs):
         np.savetxt(f"w{index}.dat", np.column_stack([np.arange(len(values)) * 0.04, values]))
     (tmp_path / "list").write_text("".join(f"w{i}.dat {bias.centre} 80\n" for i, bias in enumerate(windows.bias)))
     printed = run("fit", "--windows", "list", "cv.npz", "-o", "out")
-    assert "Verdict: good" in printed
-    assert re.search("mdlangevin: warning: .*springs are taken to be in kT", printed)
+    assert re.search("Free energy +good", printed)  # these windows lie 3.4 errors off, which the model notices
+    assert len(re.findall("(?:mdlangevin: warning|Note): .*springs are taken to be in kT", printed)) == 1
+    assert "Note: assumed: the time is in ps" in printed
     barrier, direct = (
         model.free_energy_difference(-1, 0) for model in (ml.load_model("out/model.json"), ml.fit(windows))
     )
@@ -121,6 +136,7 @@ def test_kernel(run, shots):
     )
 
 
+@pytest.mark.slow
 def test_scan(run, tmp_path):
     assert re.search(r"marginal +0\.04 +0 .* good", run("scan", "cv.npz", "--tau", 0.02, 0.04, "-o", "out"))
     assert len((tmp_path / "out" / "scan.csv").read_text().splitlines()) == 5
@@ -164,6 +180,7 @@ def test_bad_input_gives_status_2_and_one_message(run, tmp_path, arguments, mess
     assert {file: file.read_bytes() for file in tmp_path.iterdir()} == before
 
 
+@pytest.mark.slow
 def test_an_earlier_analysis_leaves_no_stale_file(run, tmp_path):
     (tmp_path / "out").mkdir()
     shutil.copy("model.json", "out/corrected.json")

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 import mdlangevin as ml
-from mdlangevin.cvs import centres, coordination, featurizer, periodic, whole
-from mdlangevin.io.gromacs import xtc
+from mdlangevin.cvs import coordination, geometry, periodic, whole
+from mdlangevin.io.trajectory import xtc
 
 from ..shooting.files import C60, universe_of
 
@@ -41,5 +41,5 @@ def test_one_signature_for_each_kernel():
         for name in ("run.xtc", "run.trr"):
             ml.ShootingAnalysis(cv, C60 / "solvated" / name).run()
     kernels = [xtc.decode_frames, whole.whole_group, periodic.cells_of, periodic.nearest_images]
-    for kernel in [*kernels, centres._measure, coordination._count_contacts, featurizer._add_at]:
+    for kernel in [*kernels, geometry._measure, coordination._count_contacts, whole._add_at]:
         assert len(kernel.signatures) == 1, kernel.signatures

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from MDAnalysis.analysis.rms import rmsd
 from MDAnalysis.lib.distances import calc_angles, calc_dihedrals
 
 import mdlangevin as ml
@@ -11,6 +12,7 @@ from ..shooting.files import universe_of
 MASSES = np.arange(1.0, 9.0)
 ATOMS = universe_of(MASSES).atoms
 X = np.random.default_rng(0).uniform(0, 0.8, (5, 8, 3))
+REFERENCE = X[0] * [1, 1, -1]  # a mirror image, which no rotation gives
 BOXES = np.tile([[4.0, 0, 0], [1, 4, 0], [-1, 1.5, 4]], (5, 1, 1)) * np.linspace(1, 1.1, 5)[:, None, None]
 SCATTERED = X + np.random.default_rng(1).integers(-2, 3, X.shape) @ BOXES
 
@@ -36,6 +38,12 @@ CASES = {
         np.linalg.norm(centre([0, 1, 2]) - centre(slice(2, 8)), axis=1),
     ),
     "distance": (lambda: ml.Distance(ATOMS[5], ATOMS[1]), np.linalg.norm(X[:, 5] - X[:, 1], axis=1)),
+    "along z": (lambda: ml.AxisDistance(ATOMS[:3], ATOMS[5]), X[:, 5, 2] - centre([0, 1, 2])[:, 2]),
+    "along x": (lambda: ml.AxisDistance(ATOMS[5], ATOMS[1], "X"), X[:, 1, 0] - X[:, 5, 0]),
+    "in a plane": (
+        lambda: ml.AxisDistance(ATOMS[:3], ATOMS[5], "zx"),
+        np.linalg.norm((X[:, 5] - centre([0, 1, 2]))[:, ::2], axis=1),
+    ),
     "angle": (lambda: ml.Angle(ATOMS[[4, 0, 2]]), calc_angles(X[:, 4], X[:, 0], X[:, 2])),
     "angle of centres": (
         lambda: ml.Angle(ATOMS[:2], ATOMS[2], ATOMS[3:]),
@@ -46,6 +54,14 @@ CASES = {
     "gyration": (
         lambda: ml.RadiusOfGyration(ATOMS),
         np.sqrt(np.average(((X - centre(slice(8))[:, None]) ** 2).sum(axis=2), axis=1, weights=MASSES)),
+    ),
+    "rmsd": (
+        lambda: ml.RMSD(ATOMS, REFERENCE),
+        [rmsd(frame, REFERENCE, MASSES, center=True, superposition=True) for frame in X],
+    ),
+    "unweighted rmsd": (
+        lambda: ml.RMSD(ATOMS[[5, 1, 2, 7]], REFERENCE[:4], weighted=False),
+        [rmsd(frame[[5, 1, 2, 7]], REFERENCE[:4], center=True, superposition=True) for frame in X],
     ),
     "coordination": (
         lambda: ml.Coordination(ATOMS[0], ATOMS, 0.4),
@@ -92,6 +108,17 @@ def test_a_custom_function_gets_the_box_and_may_bring_its_gradient():
     np.testing.assert_allclose(cv.gradient(X[:, :1], BOXES)[:, 0, 2], 1 / BOXES[:, 2, 2])
 
 
+def test_a_cv_moves_to_another_universe_with_its_options():
+    other = universe_of(MASSES[::-1])
+    cv = ml.AxisDistance(ATOMS[:3], ATOMS[5], "y", name="height", pbc=False)
+    moved = cv.on(other)
+    assert (type(moved), moved.axes, moved.name, moved.pbc) == (ml.AxisDistance, "y", "height", False)
+    assert (moved.universe, cv.universe) == (other, ATOMS.universe)
+    expected = X[:, 5, 1] - np.average(X[:, :3, 1], axis=1, weights=[8, 7, 6])
+    np.testing.assert_allclose(moved.compute(X[:, moved.indices], BOXES), expected)
+    assert [group.ix[0] for group in ml.Dihedral(ATOMS[[7, 1, 3, 2]]).on(other).groups_of()] == [7, 1, 3, 2]
+
+
 def test_units_and_periods():
     cvs = ml.Distance(ATOMS[:2]), ml.Angle(ATOMS[:3]), ml.Dihedral(ATOMS[:4])
     assert [(cv.unit, cv.period) for cv in cvs] == [("nm", None), ("rad", None), ("rad", 2 * np.pi)]
@@ -113,6 +140,8 @@ def test_the_mass_is_exact_only_where_no_constraint_can_act():
         (lambda: ml.ComDistance(ATOMS, ATOMS[::-1]), "same atoms"),
         (lambda: ml.ComDistance(ATOMS, universe_of([1]).atoms), "different Universes"),
         (lambda: ml.RadiusOfGyration(ATOMS.select_atoms("prop x < 1", updating=True)), "updating"),
+        (lambda: ml.AxisDistance(ATOMS[0], ATOMS[1], "xyz"), "one or two of x, y and z"),
+        (lambda: ml.Distance(ATOMS[6:]).on(universe_of([1, 1])), "index 7, but there are 2 atoms"),
         (lambda: ml.Dihedral(ATOMS[:5]), "needs 4"),
         (lambda: ml.Coordination(ATOMS[0], ATOMS), "r0"),
         (lambda: ml.Coordination(ATOMS[0], ATOMS, 0.3, 12, 6), "powers"),

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import mdlangevin as ml
-from mdlangevin.diagnostics.checks import estimates
+from mdlangevin.diagnostics.checks import consistency
 from mdlangevin.diagnostics.findings import grade, worst
 from mdlangevin.inference.scoring import FitError
 
@@ -16,6 +16,7 @@ def findings(model, ensemble):
 
 
 @pytest.mark.parametrize("case", ["butane", pytest.param("salt", marks=pytest.mark.slow)])
+@pytest.mark.slow
 def test_a_right_fit_of_shots_is_unconfirmed_and_says_what_would_confirm_it(request, case):
     _, shots, model = request.getfixturevalue(case)
     diagnosis = ml.diagnose(model, shots)
@@ -39,7 +40,7 @@ def test_a_wrong_free_fit_is_reported_and_leaves_a_measured_profile_good(shots):
 @pytest.mark.slow
 def test_basin_runs_catch_the_state_that_glycols_torsion_misses(glycol):
     liquid, runs, model = glycol
-    assert liquid.deviations(model)[0].value < -1
+    assert liquid.deviations(model)[0].value < -1  # the error in kT that the check must not let pass
     assert findings(model, runs)["Slow variables"].level in ("doubtful", "bad")
 
 
@@ -56,8 +57,10 @@ def test_the_counted_transmission_is_that_of_kramers_and_fails_a_wrong_friction(
     shots = known.double_well(1000, 1.5, 0.005, seed=41)
     right, wrong = (findings(known.true_double_well(friction=gamma), shots)["Transmission"] for gamma in (5, 30))
     counted, error = map(float, right.text.split(" counted")[0].split(" ± "))
-    assert counted == pytest.approx((np.sqrt(40 + 2.5**2) - 2.5) / np.sqrt(40), abs=3 * error)
-    assert error < 0.04
+    truth = known.grote_hynes(5)
+    assert counted == pytest.approx(truth, abs=3 * error)
+    # A mean of signs, weighted by the speed; the model's four or more copies of each shot add a quarter at most.
+    assert error < np.sqrt(1.25 * np.pi / 2 * (1 - truth**2) / len(shots))
     assert (right.level, wrong.level in ("doubtful", "bad")) == ("good", True)
 
 
@@ -75,7 +78,7 @@ def test_a_check_that_fails_to_run_is_not_passed(shots, monkeypatch):
     def broken(*arguments):
         raise FitError
 
-    monkeypatch.setattr(estimates, "solve", broken)
+    monkeypatch.setattr(consistency, "solve", broken)
     assert findings(model, shots)["Mass"].level == "not checked"
 
 

@@ -8,9 +8,9 @@ from scipy import special, stats
 import mdlangevin as ml
 from mdlangevin.cli import main
 from mdlangevin.diagnostics import Order
-from mdlangevin.diagnostics.ranking.prediction import Prediction, margin, total
-from mdlangevin.diagnostics.ranking.rates import crossing
-from mdlangevin.diagnostics.ranking.shots import Shots, borders, single_cv
+from mdlangevin.diagnostics.checks.assumptions import halfway_borders
+from mdlangevin.diagnostics.ranking.analysis import markovian_rate, single_cv
+from mdlangevin.diagnostics.ranking.likelihood import CommittorFit, ShotOutcomes, margin, total
 
 from . import rotated
 
@@ -18,7 +18,9 @@ from . import rotated
 def drawn(starts, to_b, samples=None):
     """Shots between states at -1 and 1 along every CV."""
     centres = np.outer([-1, 1], np.ones(starts.shape[1]))
-    return Shots(starts, to_b, np.arange(len(to_b)) if samples is None else samples, centres, 0 * centres, 0, 0, 0.0)
+    return ShotOutcomes(
+        starts, to_b, np.arange(len(to_b)) if samples is None else samples, centres, 0 * centres, 0, 0, 0.0
+    )
 
 
 @pytest.fixture(scope="module")
@@ -33,8 +35,8 @@ def pinned():
 
 
 def test_the_likelihood_puts_rotated_coordinates_in_their_order(turned):
-    shots = Shots.of(turned, rotated.BASINS)
-    gains = [Prediction.of(shots, axis, None).gains.sum() for axis in range(turned.n_cvs)]
+    shots = ShotOutcomes.of(turned, rotated.BASINS)
+    gains = [CommittorFit.of(shots, axis, None).gains.sum() for axis in range(turned.n_cvs)]
     assert gains == sorted(gains, reverse=True)
     assert (len(shots.to_b), shots.n_samples) == (600, 300)
 
@@ -51,14 +53,14 @@ def test_both_measures_give_the_true_order_even_if_a_worse_cv_defines_the_outcom
 
 def test_the_gain_is_that_of_the_closed_form_for_two_starting_points():
     to_b = np.r_[np.arange(50) < 10, np.arange(50) < 35]
-    gains = Prediction.of(drawn(np.repeat([[-0.2], [0.3]], 50, axis=0), to_b), 0, None).gains
+    gains = CommittorFit.of(drawn(np.repeat([[-0.2], [0.3]], 50, axis=0), to_b), 0, None).gains
     entropy = stats.bernoulli.entropy
     assert gains.sum() == pytest.approx(100 * entropy(0.45) - 50 * entropy(0.2) - 50 * entropy(0.7), abs=1e-5)
 
 
 def test_a_perfect_prediction_gains_all_there_is():
     starts = np.linspace(-0.5, 0.5, 40)[:, None]
-    missed = 40 * np.log(2) - Prediction.of(drawn(starts, starts[:, 0] > 0), 0, None).gains.sum()
+    missed = 40 * np.log(2) - CommittorFit.of(drawn(starts, starts[:, 0] > 0), 0, None).gains.sum()
     assert 0 < missed < 1  # the prior on the slope costs less than the smallest difference that counts
 
 
@@ -68,7 +70,7 @@ def test_the_error_of_a_difference_is_its_scatter_although_halves_repeat_each_ot
         x, y = random.normal(0, 0.2, (2, 150))
         to_b = random.random(150) < special.expit(8 * x)
         shots = drawn(*(np.repeat(a, 2, axis=0) for a in (np.c_[x + y / 2, x - y / 2], to_b, np.arange(150))))
-        terms = Prediction.of(shots, 0, None).gains - Prediction.of(shots, 1, None).gains
+        terms = CommittorFit.of(shots, 0, None).gains - CommittorFit.of(shots, 1, None).gains
         found.append((terms.sum(), total(terms, shots).error, margin(terms, shots)))
     differences, errors, margins = np.transpose(found)
     assert np.std(differences / errors) == pytest.approx(1, abs=3 / np.sqrt(2 * repeats))
@@ -79,20 +81,28 @@ def test_a_chain_counts_as_its_blocks():
     random = np.random.default_rng(0)
     points = np.repeat(random.normal(size=40), 5)
     runs = [[[0, y], [sign / 2, y + 0.1], [sign, y]] for y in points for sign in random.choice([-1, 1], 2)]
-    assert Shots.of(ml.Ensemble(runs, 1.0, shots=np.arange(400) // 2, kinds="chain"), rotated.BASINS).n_samples == 12
+    assert (
+        ShotOutcomes.of(ml.Ensemble(runs, 1.0, shots=np.arange(400) // 2, kinds="chain"), rotated.BASINS).n_samples
+        == 12
+    )
 
 
 def test_a_period_changes_nothing_where_the_barrier_lies_on_its_seam():
     line = rotated.shots(150, seed=6, angles=(0, 15), step=4e-3)
     circle = line.replace(runs=[run % 6.0 for run in line.runs], period=6.0)
-    straight, wrapped = (Shots.of(each, rotated.BASINS) for each in (line, circle))
+    straight, wrapped = (ShotOutcomes.of(each, rotated.BASINS) for each in (line, circle))
     np.testing.assert_allclose(wrapped.centres % 6, straight.centres % 6)
-    np.testing.assert_allclose(Prediction.of(wrapped, 1, 6.0).gains, Prediction.of(straight, 1, None).gains, atol=1e-6)
-    around = crossing(0.04, (single_cv(circle, 0), *wrapped.centres[:, 0]))
-    along = crossing(0.04, (single_cv(line, 0), *straight.centres[:, 0]))
+    np.testing.assert_allclose(
+        CommittorFit.of(wrapped, 1, 6.0).gains, CommittorFit.of(straight, 1, None).gains, atol=1e-6
+    )
+    around = markovian_rate(0.04, (single_cv(circle, 0), *wrapped.centres[:, 0]))
+    along = markovian_rate(0.04, (single_cv(line, 0), *straight.centres[:, 0]))
     assert abs(np.log(around.rate.value / along.rate.value)) < 2 * along.log_error
-    low, high = borders(around.model)
-    np.testing.assert_allclose([(low + 3) % 6 - 3, high - low], [-0.5, 1], atol=0.1)
+    low, high = halfway_borders(around.model)
+    # The top, which is known worst, lies where the force is zero: to the force's error over the curvature.
+    near_the_top = line.dt * np.sum(np.abs(np.array(line.runs)[..., 0]) < 0.25)
+    error = np.sqrt(2 * rotated.FRICTION / near_the_top) / (4 * rotated.HEIGHT)
+    np.testing.assert_allclose([(low + 3) % 6 - 3, high - low], [-0.5, 1], atol=3.5 * error)
 
 
 def test_starts_all_round_a_circle_predict_by_their_side_of_it():
@@ -100,7 +110,7 @@ def test_starts_all_round_a_circle_predict_by_their_side_of_it():
     angles = random.uniform(-np.pi, np.pi, 400)
     chance = special.expit(3 * np.cos(angles - 1))
     shots = drawn(angles[:, None], random.random(400) < chance)
-    gain = total(Prediction.of(shots, 0, 2 * np.pi).gains, shots)
+    gain = total(CommittorFit.of(shots, 0, 2 * np.pi).gains, shots)
     assert abs(gain.value - np.sum(np.log(2) - stats.bernoulli.entropy(chance))) < 3 * gain.error
 
 
@@ -115,7 +125,7 @@ def test_starts_that_do_not_vary_give_no_order(pinned):
 
 def test_a_cv_without_a_fit_or_a_barrier_says_so():
     runs = single_cv(rotated.shots(60, seed=2, angles=(90, 0), step=4e-3), 0)
-    level, failed = crossing(0.04, (runs, -0.3, 0.3)), crossing(1.0, (runs, -0.3, 0.3))
+    level, failed = markovian_rate(0.04, (runs, -0.3, 0.3)), markovian_rate(1.0, (runs, -0.3, 0.3))
     assert np.isnan([level.rate.value, failed.rate.value]).all()
     assert "no barrier" in level.note
     assert "cannot be fitted" in failed.note
@@ -161,3 +171,16 @@ def test_the_command_reads_three_columns_and_keeps_their_names_as_text(tmp_path,
 def test_workers_give_the_serial_ranking():
     shots = rotated.shots(100, seed=5, angles=(0, 5))
     assert ml.rank(shots, rotated.BASINS, workers=2).summary() == ml.rank(shots, rotated.BASINS).summary()
+
+
+def test_the_likelihood_leads_and_rates_of_failed_models_are_marked(pinned):
+    rows = tuple(
+        replace(pinned.rows[0], name=name, overall=word, log_ratio=ml.Estimate(0.0, 0.0))
+        for name, word in (("phi", "bad"), ("theta", "good"))
+    )
+    ranking = replace(pinned, rows=rows, by_likelihood=Order(("theta", "phi")), by_rate=Order(("phi", "theta")))
+    first, _, _, theta, phi, *rest = ranking.summary().splitlines()
+    assert first.startswith("By the likelihood of the outcomes, best first: theta, phi")
+    assert phi.count("not usable") == 2 and theta.count("not usable") == 1
+    assert "The rates cannot be used" in " ".join(rest) and "By the rate" not in " ".join(rest)
+    assert "By the rate, best first: theta" in replace(ranking, by_rate=Order(("theta", "phi"))).summary()

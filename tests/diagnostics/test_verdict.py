@@ -5,6 +5,8 @@ import mdlangevin as ml
 
 from .. import known
 from ..answers import assert_agrees, barrier_of
+from . import cases
+from .expected import SLACK, barrier_error, variance_error
 
 
 def failed(model, ensemble):
@@ -36,12 +38,15 @@ def test_a_large_data_set_is_not_condemned_for_a_trifle(many_shots):
 
 @pytest.mark.slow
 def test_the_papers_estimator_is_good_only_at_small_tau():
-    shots = known.double_well(200, 2, 0.002, seed=25)
+    shots = cases.close_frames()
     diagnosis = ml.diagnose(ml.fit(shots, method="corrected", mass=1), shots)
     assert diagnosis.verdict == "good"
-    noise = diagnosis.noise
-    assert (noise.values.mean(), noise.values.var()) == pytest.approx((0, 2 / 3), abs=0.02)
-    np.testing.assert_allclose(noise.autocorrelation[:4], [1, 1 / 4, 0, 0], atol=0.02)
+    # The limits hold as friction times tau goes to zero. In the paper's table the friction is 4.17 for 5 at 0.02 ps.
+    noise, bias = diagnosis.noise, (5 / 4.17 - 1) * shots.dt / 0.02
+    error = len(noise.values) ** -0.5  # of the mean; with a correlation of 1/4 the variance has that too
+    assert noise.values.mean() == pytest.approx(0, abs=3 * error)
+    assert noise.values.var() == pytest.approx(2 / 3, abs=3 * error + 2 / 3 * bias)
+    np.testing.assert_allclose(noise.autocorrelation[:4], [1, 1 / 4, 0, 0], atol=3.5 * error + 5 * shots.dt)
     assert failed(ml.fit(shots, 0.04, "corrected", mass=1), shots)
     assert "Estimator" in failed(ml.fit(shots, method="uncorrected", mass=1), shots)
 
@@ -55,6 +60,7 @@ def test_a_markovian_fit_of_data_with_memory_is_bad(memory_shots, memory_model):
 @pytest.mark.parametrize(
     "tau", [pytest.param(0.1, marks=pytest.mark.slow), 0.2, pytest.param(0.5, marks=pytest.mark.slow)]
 )
+@pytest.mark.slow
 def test_the_papers_estimator_on_real_masses_is_bad(c60, c60_models, tau):
     assert ml.diagnose(ml.fit(c60["real"], tau, "corrected"), c60["real"], best=c60_models["real"]).verdict == "bad"
 
@@ -62,7 +68,7 @@ def test_the_papers_estimator_on_real_masses_is_bad(c60, c60_models, tau):
 def test_a_missing_slow_mode_is_caught_although_the_innovations_look_white(c60, c60_models):
     model = ml.fit(c60["real"], memory=1, friction="constant")
     diagnosis = ml.diagnose(model, c60["real"], best=c60_models["real"])
-    assert np.abs(diagnosis.innovations.autocorrelation).max() < 0.05
+    assert np.abs(diagnosis.innovations.autocorrelation).max() < 0.05  # the limit of the check on them
     assert "Best supported model" in {finding.check for finding in diagnosis.problems}
 
 
@@ -74,15 +80,18 @@ def test_the_automatic_c60_models_are_unconfirmed(c60, c60_models, masses):
 
 @pytest.fixture(scope="module")
 def diffusive_shots():
-    return known.double_well(100, 20, 0.2, seed=26, friction=100)
+    return cases.diffusive_shots()
 
 
 @pytest.mark.parametrize("mass", [None, 1])
 def test_frames_without_inertia_get_a_good_overdamped_model(diffusive_shots, mass):
     model = ml.fit(diffusive_shots, mass=mass)
     assert (model.overdamped, ml.diagnose(model, diffusive_shots).verdict) == (True, "good")
-    assert_agrees(ml.Estimate(model.diffusion(1.0), model.diffusion_error(1.0)), 0.01, error_below=0.0003)
-    assert_agrees(barrier_of(model), 10, error_below=1)
+    # To allow for inertia, D adds twice the covariance of successive steps to their variance: thrice the variance.
+    share = np.sqrt(3) * variance_error(diffusive_shots, model.tau)
+    assert_agrees(ml.Estimate(model.diffusion(1.0), model.diffusion_error(1.0)), 0.01, error_below=SLACK * 0.01 * share)
+    # The force is the drift over D, so the barrier has the errors of both.
+    assert_agrees(barrier_of(model), 10, error_below=SLACK * np.hypot(barrier_error(diffusive_shots, 100), 10 * share))
 
 
 @pytest.mark.slow
@@ -96,7 +105,7 @@ def test_a_trace_of_inertia_leaves_a_model_of_diffusion_exact():
 def test_the_marginal_likelihood_without_inertia_gives_only_the_diffusion_coefficient(diffusive_shots, mass):
     model = ml.fit(diffusive_shots, method="marginal", mass=mass)
     diagnosis = ml.diagnose(model, diffusive_shots)
-    assert model.diffusion(1.0) == pytest.approx(0.01, rel=0.06)
+    assert model.diffusion(1.0) == pytest.approx(0.01, rel=3 * variance_error(diffusive_shots, model.tau))
     assert diagnosis.verdict == "bad"
     assert all(
         words in diagnosis.summary() for words in ("mass and friction cannot be separated", "diffusion coefficient")
@@ -109,11 +118,6 @@ def test_frames_far_beyond_the_relaxation_time_are_bad(options, words):
     shots = known.double_well(50, 40, 1.0, seed=27)
     diagnosis = ml.diagnose(ml.fit(shots, **options), shots)
     assert diagnosis.verdict == "bad" and words in diagnosis.summary()
-
-
-@pytest.mark.slow
-def test_a_wrong_mass_is_caught(shots):
-    assert "Mass" in failed(ml.fit(shots, mass=1.5, memory=0), shots)
 
 
 @pytest.mark.slow

@@ -4,9 +4,8 @@ import numpy as np
 import pytest
 
 import mdlangevin as ml
-from mdlangevin.diagnostics.advice import advise
-from mdlangevin.diagnostics.forecast import forecast
-from mdlangevin.inference.choice.aimless import CHAIN_STARTS
+from mdlangevin.diagnostics.advice import advise, forecast
+from mdlangevin.inference.estimators.aimless import CHAIN_STARTS
 
 from .. import known
 

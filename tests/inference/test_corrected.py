@@ -3,7 +3,7 @@ import pytest
 
 import mdlangevin as ml
 from mdlangevin.inference import paper_likelihood_curve
-from mdlangevin.inference.corrected import iteration
+from mdlangevin.inference.estimators import corrected as estimator
 
 from .. import known
 from ..shooting.files import C60
@@ -47,7 +47,7 @@ def test_the_correction_moves_the_minimum_of_the_likelihood(fine_shots):
 
 
 def test_non_convergence_is_reported(shots, monkeypatch):
-    monkeypatch.setattr(iteration, "MAX_ITERATIONS", 2)
+    monkeypatch.setattr(estimator, "MAX_ITERATIONS", 2)
     with pytest.warns(ml.ConvergenceWarning):
         model = ml.fit(shots, method="corrected", friction="constant", mass=1)
     assert "did not converge" in model.summary()

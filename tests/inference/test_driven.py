@@ -4,15 +4,15 @@ import numpy as np
 import pytest
 
 import mdlangevin as ml
-from mdlangevin.inference.observations.driving import stiffness_of
+from mdlangevin.inference.frames import stiffness_of
 
 from .. import known
+from ..answers import Limits, assert_agrees, barrier_of, friction_of
 
 
-def check(model):
-    barrier, friction, error = model.free_energy_difference(-1, 0), model.friction(0), model.friction_error(0)
-    assert abs(barrier.value - 10) < 3 * barrier.error < 0.8
-    assert abs(friction - 5) < 3 * error < 0.3
+def check(model, runs):
+    assert_agrees(barrier_of(model), 10, error_below=Limits(runs).rise(-1, 0, 10))
+    assert_agrees(friction_of(model, 0), 5, error_below=Limits(runs).friction)
     assert model.memory == 0
 
 
@@ -23,7 +23,7 @@ def pulls():
 
 def test_pulls_give_the_unbiased_model_from_forces_or_from_a_function(pulls):
     runs, forces = pulls
-    check(model := ml.fit(runs, bias=forces))
+    check(model := ml.fit(runs, bias=forces), runs)
     same = ml.fit(runs, bias=[lambda q, t: 50 * (q + 1 - 0.5 * t) ** 2] * len(runs))
     assert same.free_energy(0.0) == pytest.approx(model.free_energy(0.0), abs=0.01)
     assert ml.diagnose(model, runs).verdict == "good"
@@ -31,7 +31,7 @@ def test_pulls_give_the_unbiased_model_from_forces_or_from_a_function(pulls):
 
 def test_one_metadynamics_run():
     runs, forces = known.driven(1, 1000, 0.04, seed=1, height=0.1)
-    check(ml.fit(runs, bias=forces))
+    check(ml.fit(runs, bias=forces), runs)
 
 
 def test_a_spring_is_told_from_a_schedule(pulls):

@@ -7,9 +7,9 @@ from scipy import linalg, stats
 import mdlangevin as ml
 from mdlangevin.dynamics import EXPONENTIAL, OSCILLATING, Domain, Dynamics, Layout
 from mdlangevin.dynamics.splines import centres, lattice
+from mdlangevin.inference.frames import Frames
 from mdlangevin.inference.marginal.likelihood import MarginalLikelihood
-from mdlangevin.inference.observations.frames import Frames
-from mdlangevin.sampling.runs import unwrapped_runs
+from mdlangevin.sampling.runs import Runs
 
 TAU = 0.05
 
@@ -19,7 +19,7 @@ def frames_of(cvs, period=None, noise=0.0, bias=None):
     runs = [0.5 + np.cumsum(np.cumsum(random.normal(0, 0.002, (length, cvs)), 0), 0) for length in (2, 9, 14)]
     ensemble = ml.Ensemble(runs, TAU, period, bias=bias)
     domain = Domain(np.zeros(cvs), np.ones(cvs), (bool(period),) * cvs, np.ones((4,) * cvs, dtype=int))
-    return runs, Frames.of(ensemble, unwrapped_runs(ensemble), domain, 1, np.full(cvs, noise))
+    return runs, Frames.of(Runs.of(ensemble), domain, 1, np.full(cvs, noise))
 
 
 def exact_cost(run, drift, cvs, noise):

@@ -4,21 +4,31 @@ import numpy as np
 import pytest
 
 import mdlangevin as ml
-from mdlangevin.inference.choice.consensus import MODELS, SLOW_MODES
+from mdlangevin.inference.estimators.averaging import MODELS
+from mdlangevin.inference.estimators.prony import SLOW_MODES
 
 from .. import known
+from ..answers import SLACK, assert_agrees, assert_time, error_of_descents
 from ..liquids import Liquid
 
 
 @pytest.mark.parametrize("case", ["butane", "salt"])
 def test_barrier_profile_and_time_from_shots_alone(request, case):
-    liquid, _, model = request.getfixturevalue(case)
+    """On average one half of each shot goes down either side. The time goes as the exponential of the barrier."""
+    liquid, shots, model = request.getfixturevalue(case)
     near, far = liquid.deviations(model)
-    assert abs(near.value) < 0.3
+    limit = SLACK * error_of_descents(liquid.barrier, len(shots) / 2)
+    both = np.hypot(limit, SLACK * error_of_descents(liquid.far_barrier, len(shots) / 2))
+    assert_agrees(near, 0, error_below=limit)
     assert abs(far.value) < 2 * far.error
-    assert model.free_energy_difference(liquid.well, liquid.top).error < 0.35
-    assert liquid.rms(model) < 0.25
-    assert 1 / 1.4 < liquid.time_ratio(model) < 1.4
+    assert_agrees(liquid.profile_deviations(model), 0, error_below=both)
+    assert_time(model.mfpt(liquid.well, liquid.end, precision=0.05), liquid.time, error_below=limit)
+
+
+def test_those_bounds_reject_a_fit_without_memory(salt):
+    liquid, shots, _ = salt
+    near = liquid.deviations(ml.fit(shots, method="corrected"))[0]
+    assert near.value < -3 * near.error
 
 
 def test_every_error_holds_all_its_parts(salt):
@@ -59,11 +69,14 @@ def test_a_fixed_tau_is_kept_and_the_other_spacings_still_count(salt):
 @pytest.mark.parametrize("case", ["butane_torsion", "sodium_chloride"])
 def test_without_a_topology_the_mass_comes_from_equipartition(case):
     liquid = Liquid(case)
-    model, places = ml.fit(liquid.ensemble("shots", topology=False)), [liquid.well, liquid.top, liquid.end]
+    shots, places = liquid.ensemble("shots", topology=False), [liquid.well, liquid.top, liquid.end]
+    model = ml.fit(shots)
     assert model.record.mass_source == "equipartition"
     assert bool(model.dynamics.mass_weighting) == (case == "butane_torsion")
     assert (abs(model.mass_at(places) - liquid.mass(places)) < 2.5 * model.mass_error(places)).all()
-    assert abs(liquid.deviations(model)[0].value) < 0.5
+    mass = np.sqrt(2 / (1.5 * len(shots)))  # from one velocity at the start of each shot, and one in each half
+    limit = SLACK * np.hypot(error_of_descents(liquid.barrier, len(shots) / 2), mass * liquid.barrier)
+    assert_agrees(liquid.deviations(model)[0], 0, error_below=limit)
 
 
 def test_runs_that_never_cool_give_the_mass_only_roughly_and_no_good_verdict():
@@ -81,5 +94,6 @@ def test_frames_too_coarse_for_equipartition_say_so_in_the_error_of_the_mass():
     liquid = Liquid("sodium_chloride")
     shots = liquid.ensemble("shots", topology=False).select(range(80))
     model = ml.fit(shots.replace(runs=[run[::4] for run in shots.runs], dt=4 * shots.dt))
-    assert model.mass_error(0.3) / model.mass > 0.08  # the statistical part is 0.02
+    statistical = np.sqrt(2 * 2 / model.record.frames)  # of a mean square, if every second velocity is independent
+    assert model.mass_error(0.3) / model.mass > 3 * statistical
     assert model.mass == pytest.approx(liquid.mass(0.3), abs=2 * model.mass_error(0.3))

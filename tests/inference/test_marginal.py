@@ -4,28 +4,18 @@ import pytest
 import mdlangevin as ml
 
 from .. import known
-from ..answers import assert_agrees, assert_profile, barrier_of, friction_of, mass_of
+from ..answers import Limits, assert_agrees, assert_profile, barrier_of, friction_of, mass_of
 
 
-@pytest.mark.parametrize(
-    ("tau", "error"),
-    [
-        pytest.param(0.01, 0.013, marks=pytest.mark.slow),
-        pytest.param(0.02, 0.019, marks=pytest.mark.slow),
-        (0.04, 0.029),
-        pytest.param(0.1, 0.049, marks=pytest.mark.slow),
-        (0.2, 0.071),
-    ],
-)
-def test_friction_and_barrier_hold_at_every_tau(many_shots, tau, error):
-    model = ml.fit(many_shots, tau, "marginal", mass=1)
-    assert_agrees(friction_of(model, [-1, 0, 1]), 5, error_below=error)
-    assert_agrees(barrier_of(model), 10, error_below=0.15)
-    assert barrier_of(model).value == pytest.approx(10, abs=0.35 if tau < 0.2 else 0.5)
+@pytest.mark.parametrize("tau", [0.04, 0.2, *(pytest.param(tau, marks=pytest.mark.slow) for tau in (0.01, 0.02, 0.1))])
+def test_friction_and_barrier_hold_at_every_tau(many_shots, tau):
+    model, limits = ml.fit(many_shots, tau, "marginal", mass=1), Limits(many_shots, tau=tau)
+    assert_agrees(friction_of(model, [-1, 0, 1]), 5, error_below=limits.friction_at_known_mass)
+    assert_agrees(barrier_of(model), 10, error_below=limits.rise(-1, 0))
     assert model.memory == 0
 
 
-def test_markovian_data_get_the_plainest_model_on_every_frame(model):
+def test_markovian_data_get_the_plainest_model_on_every_frame(shots, model):
     layout = model.dynamics.layout
     assert (model.memory, layout.shape_cells, layout.warp_cells, layout.noisy, model.tau) == (
         0,
@@ -34,7 +24,7 @@ def test_markovian_data_get_the_plainest_model_on_every_frame(model):
         False,
         0.02,
     )
-    assert_agrees(mass_of(model, 0), 1, error_below=0.026)
+    assert_agrees(mass_of(model, 0), 1, error_below=Limits(shots).mass)
     assert all(word in model.summary() for word in ("tau:", "memory: none", "friction: constant", "mass: fitted"))
 
 
@@ -46,17 +36,19 @@ def test_a_friction_bump():
 
 
 def test_a_torsion():
-    model, angles = ml.fit(known.torsion(2000, 2, 0.04, seed=10)), np.linspace(-7, 7, 99)
+    runs, angles = known.torsion(2000, 2, 0.04, seed=10), np.linspace(-7, 7, 99)
+    model = ml.fit(runs)
     assert known.rms(model, angles, known.torsion_energy(angles)) < 0.15
-    assert_agrees(friction_of(model, angles), 3, error_below=0.04)
+    assert_agrees(friction_of(model, angles), 3, error_below=Limits(runs, 3).friction)
 
 
 def test_rounding_is_noticed_and_does_no_harm(many_shots):
     rounded = known.transformed(many_shots, lambda run: np.round(run / 0.005) * 0.005 + 0.0123)
     model = ml.fit(rounded, 0.01, mass=1)
     assert "rounded to 0.005" in model.summary()
-    assert_agrees(friction_of(model, 0), 5, error_below=0.022)
-    assert_agrees(barrier_of(model), 10, error_below=0.116)
+    # Rounding outweighs the random force in a step of 0.01 ps, but hardly in one of 0.03 ps.
+    assert_agrees(friction_of(model, 0), 5, error_below=Limits(many_shots, tau=0.03).friction_at_known_mass)
+    assert_agrees(barrier_of(model), 10, error_below=Limits(many_shots).rise(-1, 0))
     assert ml.fit(rounded.select(range(200)), 0.01, mass=1, memory=0, noise=0, friction="constant").friction(0) > 15
 
 
@@ -91,17 +83,18 @@ def test_a_temperature_changes_only_the_unit_of_the_mass(shots, model):
 def test_runs_of_any_length_and_runs_stopped_in_a_basin(many_shots):
     stopped = [run[: np.argmax(np.append(np.abs(run) > 0.95, True)) + 1] for run in many_shots.runs]
     ensemble = ml.Ensemble([*stopped, [0.1], [0.1, 0.11], [0.0, 0.01, 0.02]], 0.01)
-    model = ml.fit(ensemble, mass=1)
-    assert_agrees(friction_of(model, 0), 5, error_below=0.025)
+    model, limits = ml.fit(ensemble, mass=1), Limits(ensemble)
+    assert_agrees(friction_of(model, 0), 5, error_below=limits.friction_at_known_mass)
     q = np.linspace(-0.9, 0.9, 19)
-    assert_profile(model, q[::3], known.double_well_energy(q[::3]), error_below=0.2)
+    assert_profile(model, q[::3], known.double_well_energy(q[::3]), error_below=limits.rise(q[0], q[3::3]))
     assert known.rms(model, q, known.double_well_energy(q)) < 0.15
     assert ml.diagnose(model, ensemble).verdict == "good"
 
 
 def test_one_long_run():
-    model = ml.fit(known.umbrella_windows([1.0], 0.0, 2000, 0.04, seed=11), method="marginal")
-    assert_agrees(friction_of(model, 1), 5, error_below=0.1)
+    run = known.umbrella_windows([1.0], 0.0, 2000, 0.04, seed=11)
+    model = ml.fit(run, method="marginal")
+    assert_agrees(friction_of(model, 1), 5, error_below=Limits(run).friction)
     assert model.record.samples >= 50
 
 

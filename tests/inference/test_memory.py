@@ -5,13 +5,15 @@ import mdlangevin as ml
 from mdlangevin import data
 
 from .. import known
-from ..answers import C60_BARRIER, assert_agrees, barrier_of, friction_of, kernel_of
+from ..answers import C60_BARRIER, SLACK, assert_agrees, barrier_of, error_of_descents, friction_of, kernel_of
 
 
-def test_two_modes_are_found(memory_model):
+def test_two_modes_are_found(memory_shots, memory_model):
     assert memory_model.dynamics.layout.modes == ("exponential", "exponential")
+    descents = error_of_descents(10, len(memory_shots) / 2)
+    mass = np.sqrt(2 / (3 * 5 * len(memory_shots)))  # each run forgets its velocity 5 times a ps, for 3 ps
     assert_agrees(friction_of(memory_model, 0), 5, error_below=0.6)
-    assert_agrees(barrier_of(memory_model), 10, error_below=0.33)
+    assert_agrees(barrier_of(memory_model), 10, error_below=SLACK * np.hypot(descents, 10 * mass))
     assert memory_model.friction(0) == pytest.approx(5, rel=0.2)
     assert memory_model.free_energy_difference(-1, 0).value == pytest.approx(10, abs=0.5)
     t = np.array([0.0, 0.05, 0.3, 1.0])
@@ -30,7 +32,7 @@ def test_without_memory_the_friction_is_far_too_low(memory_shots):
 def test_memory_can_be_forced_on_markovian_data_without_harm(shots, model, hidden):
     forced = ml.fit(shots, memory=hidden, friction="constant")
     assert forced.memory == hidden
-    assert_agrees(barrier_of(forced), 10, error_below=0.58)
+    assert_agrees(barrier_of(forced), 10, error_below=0.58)  # `Limits` is for Markovian fits; modes trade against F
     assert_agrees(friction_of(forced, 0), 5, error_below={1: 0.45, 2: 1.4}[hidden])  # a slow mode is hard to rule out
     assert forced.free_energy_difference(-1, 0).value == pytest.approx(
         model.free_energy_difference(-1, 0).value, abs=0.3
@@ -47,13 +49,13 @@ def test_a_damped_oscillation_is_found():
     assert_agrees(barrier_of(model), 10, error_below=0.21)
 
 
-@pytest.mark.parametrize(("masses", "error"), [("heavy", 0.38), ("real", 0.56)])
-def test_c60_gives_the_umbrella_profile(c60_models, c60_reference, masses, error):
+@pytest.mark.parametrize("masses", ["heavy", "real"])
+def test_c60_gives_the_umbrella_profile(c60, c60_models, c60_reference, masses):
     model = c60_models[masses]
     assert known.rms(model, *c60_reference) < 0.5
     barrier = model.free_energy_difference(0.995, 1.2)
     assert abs(barrier.value - C60_BARRIER.value) < min(1, 2 * np.hypot(barrier.error, C60_BARRIER.error))
-    assert barrier.error < error
+    assert barrier.error < SLACK * error_of_descents(C60_BARRIER.value, len(c60[masses]) / 2)
     assert model.memory > 0
 
 

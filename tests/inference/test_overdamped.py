@@ -8,8 +8,9 @@ from scipy.stats import norm
 
 import mdlangevin as ml
 from mdlangevin.dynamics import Dynamics, Layout
-from mdlangevin.inference.observations.preparation import Prepared
-from mdlangevin.inference.overdamped.propagator import PropagatorLikelihood
+from mdlangevin.inference.lag_time import Observations
+from mdlangevin.inference.smoluchowski import SmoluchowskiLikelihood
+from mdlangevin.sampling.runs import Runs
 
 from .. import known
 from ..liquids import Liquid
@@ -42,8 +43,8 @@ def flat(data, **layout):
 
 def test_the_propagator_is_that_of_the_ornstein_uhlenbeck_process():
     q, ensemble = spring_runs()
-    dynamics, width = flat(data := Prepared(ensemble)), data.domain.width.item()
-    likelihood = PropagatorLikelihood(data.frames(1), dynamics, np.ones(dynamics.layout.size, dtype=bool))
+    dynamics, width = flat(data := Observations(Runs.of(ensemble))), data.domain.width.item()
+    likelihood = SmoluchowskiLikelihood(data.frames(1), dynamics, np.ones(dynamics.layout.size, dtype=bool))
     scores = (q[:, 1:] - q[:, :-1] / np.e) / (deviation := np.sqrt((1 - np.e**-2) / 20))
     exact = -(norm.logpdf(scores) - np.log(deviation / width)).sum()
     assert likelihood.value(dynamics.parameters) == pytest.approx(exact, abs=3)  # binning scatters it by about 1
@@ -52,11 +53,11 @@ def test_the_propagator_is_that_of_the_ornstein_uhlenbeck_process():
 
 @pytest.mark.parametrize("period", [None, 1.5])
 def test_its_gradient_is_that_of_its_value(period):
-    data, random = Prepared(spring_runs(period)[1]), np.random.default_rng(1)
+    data, random = Observations(Runs.of(spring_runs(period)[1])), np.random.default_rng(1)
     dynamics = flat(data, shape_cells=(4,))
     parameters, way = (0.3 * random.normal(size=dynamics.layout.size) for _ in range(2))
     parameters += dynamics.parameters
-    likelihood = PropagatorLikelihood(data.frames(1), dynamics, np.ones(len(way), dtype=bool))
+    likelihood = SmoluchowskiLikelihood(data.frames(1), dynamics, np.ones(len(way), dtype=bool))
     slope = (likelihood.value(parameters + 1e-4 * way) - likelihood.value(parameters - 1e-4 * way)) / 2e-4
     assert likelihood.expand(parameters).gradient @ way == pytest.approx(slope, rel=1e-4)
 

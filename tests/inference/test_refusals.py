@@ -23,6 +23,16 @@ from .. import known
         ({"mass": [1, 2]}, "positive definite"),
         ({"temperature": 0}, "positive"),
         ({"noise": "some"}, "noise"),
+        ({"noise": 1e6}, "exceeds the whole range"),
+        *[
+            ({"mass": mass, "method": "overdamped"}, "the mass.* must be")
+            for mass in (-1, "heavy", [1, 2], [[1], [2, 3]])
+        ],
+        *[
+            ({"noise": noise, "method": method}, "noise")
+            for noise in (-1, [1, 2])
+            for method in ("overdamped", "profile")
+        ],
         ({"bias": [None]}, "each of the 300 runs"),
     ],
 )
@@ -44,6 +54,11 @@ def test_bad_options(shots, options, message):
 def test_bad_data(shots, stage, change, message):
     with pytest.raises(ml.InputError, match=message):
         stage(known.transformed(shots, change))
+
+
+def test_options_without_effect_are_warned_of(shots):
+    with pytest.warns(ml.InputWarning, match="mass and noise had no effect: the model is overdamped"):
+        ml.fit(shots.select(range(60)), 0.2, "overdamped", "constant", mass=2, noise=0.01)
 
 
 def test_a_wrapped_angle_without_its_period():

@@ -1,3 +1,6 @@
+import shutil
+from pathlib import Path
+
 import pytest
 
 
@@ -12,3 +15,15 @@ def write(tmp_path):
         return path
 
     return write
+
+
+@pytest.fixture
+def sample(tmp_path, monkeypatch):
+    """Work in a copy of a folder of samples, without the files that match some patterns."""
+
+    def sample(name, *without):
+        folder = tmp_path / f"{name}-{len(list(tmp_path.iterdir()))}"
+        shutil.copytree(Path(__file__).parent / "samples" / name, folder, ignore=shutil.ignore_patterns(*without))
+        monkeypatch.chdir(folder)
+
+    return sample

@@ -82,7 +82,8 @@ def test_xvg_sets_that_may_be_different_quantities(write):
 
 
 def test_xvg_degrees_become_rad(write):
-    torsion = read_cleanly(write(xvg("Pull COM", y="Position (nm, deg)") + "0 170\n1 -175\n"))
+    with pytest.warns(ml.InputWarning, match="no tpr or pullf file tells of a force"):
+        torsion = ml.read(write(xvg("Pull COM", y="Position (nm, deg)") + "0 170\n1 -175\n"))
     assert_runs(torsion, np.radians([170, -175]))
     assert (torsion.period, torsion.units) == (math.tau, ("rad",))
     bend = read_cleanly(write(xvg("Angle", y="Angle (degrees)") + "0 100\n1 110\n"))
@@ -94,7 +95,8 @@ def test_a_pull_file_of_distances_and_angles_needs_the_unit(write):
     path = write(xvg("Pull COM", y="Position (nm, deg)", legends="12") + "0 1.5 100\n1 1.6 110\n")
     with pytest.raises(ml.InputError, match="give unit"):
         ml.read(path, 1)
-    assert_runs(read_cleanly(path, [1, 2], unit=["nm", "deg"]), [[1.5, math.radians(100)], [1.6, math.radians(110)]])
+    both = read_cleanly(path, [1, 2], unit=["nm", "deg"], forces=False)
+    assert_runs(both, [[1.5, math.radians(100)], [1.6, math.radians(110)]])
 
 
 @pytest.mark.parametrize(

@@ -195,3 +195,15 @@ def test_hills_that_are_not_the_runs_own(write, tmp_path):
     with pytest.warns(ml.InputWarning, match="do not lie where the run was"):
         other = ml.read(write(colvar({"d": X - 1}), "COLVAR"))
     assert (other.bias, other.bias_columns) == (None, ("HILLS",))
+
+
+def test_two_files_of_hills_of_which_one_has_a_printed_energy(write):
+    widths = np.array([0.03])
+    first, energy, *on_d = metadynamics(D[:, None], widths)
+    second, _, *on_x = metadynamics(X[:, None], widths)
+    files = [
+        write(hills_file(first, widths), "HILLS_a"),
+        write(hills_file(second, widths).replace("d ", "x "), "HILLS_b"),
+    ]
+    ensemble = ml.read(write(colvar({"x": X, "metad.bias": energy}), "run"), ["d", "x"], forces=files)
+    assert_bias(ensemble, *map(np.hstack, zip(on_d, on_x, strict=True)))

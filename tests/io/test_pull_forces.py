@@ -115,7 +115,7 @@ def test_a_file_that_does_not_fit_gives_no_force(write, name, content, message):
     other, path = write(content, name), write(xvg(POSITIONS, {"1": Q, "1 ref": CENTRE}), "run_pullx.xvg")
     with pytest.warns(ml.InputWarning, match=message):
         ensemble = ml.read(path)
-    assert (ensemble.bias, ensemble.bias_columns) == (None, ("1 ref", name))
+    assert (ensemble.bias, ensemble.bias_columns) == (None, ("1 ref", "the pull code in " * (name == "run.mdp") + name))
     with pytest.raises(ml.InputError, match=message):
         ml.read(path, forces=other)
 

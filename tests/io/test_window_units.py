@@ -92,22 +92,36 @@ def test_a_header_that_contradicts_the_files_is_refused(listing):
 
 
 @pytest.mark.parametrize(
-    ("listed", "taken"), [(0.5, "kcal/mol per squared"), (2.092, "kJ/mol per squared"), (209.2, "kJ/mol per nm")]
+    ("listed", "spring_unit"), [(0.5, "kcal/mol/A^2"), (2.092, "kJ/mol/A2"), (209.2, "kJ/mol/nm^2"), (0.5, "kcal/mol")]
 )
-def test_without_a_header_the_widths_tell_the_unit_of_springs(listing, listed, taken):
-    with pytest.warns(ml.InputWarning) as caught:
-        ensemble = ml.read_windows(listing("", "", [-8, -6], 2.092, listed), unit="A", temperature=300)
-    assert_bias(ensemble, [-0.8, -0.6], 209.2)
-    assert f"took {taken}" in str(caught[-1].message)
-    assert "WHAM's own convention, kcal/mol per squared unit" in str(caught[-1].message)
+def test_the_unit_of_springs_is_declared_and_the_widths_only_check_it(listing, listed, spring_unit):
+    path = listing("", "", [-8, -6], 2.092, listed)
+    assert_bias(ml.read_windows(path, unit="A", spring_unit=spring_unit), [-0.8, -0.6], 209.2)
+    with pytest.warns(ml.InputWarning):
+        default = ml.read_windows(path, unit="A", temperature=300)
+    assert_bias(default, [-0.8, -0.6], 100 * listed)
+    assert default.assumed[-1] == "the springs are in kJ/mol per squared angstrom (--spring-unit)"
+    assert default.bias_columns == (("the width of the windows",) if listed != 2.092 else ())
+
+
+def test_springs_are_in_the_energy_of_the_files(listing, write):
+    path = listing("", "#! FIELDS time d", [5, 6], 41.84, 10)
+    assert_bias(ml.read_windows(path, unit="A", energy_unit="kcal/mol"), [0.5, 0.6], 4184)
+    write("UNITS LENGTH=A ENERGY=kcal/mol\nd: DISTANCE ATOMS=1,2\nPRINT ARG=d FILE=COLVAR\n", "plumed.dat")
+    with pytest.warns(ml.InputWarning, match="took the UNITS of"):
+        assert_bias(ml.read_windows(path), [0.5, 0.6], 4184)
+    with pytest.raises(ml.InputError, match="unit of the springs must be"):
+        ml.read_windows(path, spring_unit="N/m")
 
 
 @pytest.mark.parametrize("period", [None, 360])
 def test_angles_in_degrees_without_any_header(listing, period):
-    with pytest.warns(ml.InputWarning):
-        ensemble = ml.read_windows(listing("", "", [-170, 160, 175], 500 * DEGREE**2, 500), period=period)
-    assert "as angles in degrees are under springs per rad^2" in ensemble.notes[0]
-    assert (ensemble.units, ensemble.period) == (("rad",), math.tau)
+    path = listing("", "", [-170, 160, 175], 500 * DEGREE**2, 500)
+    with pytest.warns(ml.InputWarning, match="times wider.*degrees, give unit"):
+        assert ml.read_windows(path, period=period).bias_columns == ("the width of the windows",)
+    with pytest.warns(ml.InputWarning, match=r"kJ/mol per rad\^2"):
+        ensemble = ml.read_windows(path, period=period, unit="deg")
+    assert (ensemble.units, ensemble.period, ensemble.bias_columns) == (("rad",), math.tau, ())
     assert [bias.spring for bias in ensemble.bias] == [500] * 3
     np.testing.assert_allclose([bias.centre for bias in ensemble.bias], np.radians([-170, 160, 175]))
     np.testing.assert_allclose(ensemble.runs[1], np.radians(160) + offsets(500), atol=1e-7)
@@ -158,8 +172,9 @@ def own(q, centre):
 def test_only_biases_beyond_the_listed_ones_are_reported(listing, names, more, left):
     path = listing("", f"#! FIELDS time d {names}", [1, 1.1], 2000, 2000, more)
     if left:
-        with pytest.warns(ml.InputWarning, match=f"{left[0]} shows a bias other than"):
+        with pytest.warns(ml.InputWarning):
             ensemble = ml.read_windows(path)
+        assert f"{left[0]} shows a bias other than" in ensemble.notes[-1]
     else:
         ensemble = ml.read_windows(path)
     assert ensemble.bias_columns == ensemble.replace(bias=ensemble.bias).bias_columns == left

@@ -114,3 +114,22 @@ def test_damage_gives_frames_or_an_input_error(write):
         except ml.InputError:
             refused += 1
     assert refused > 100
+
+
+def test_bounds_that_spell_the_start_of_a_frame_are_not_taken_for_one(tmp_path):
+    """A frame of 22 atoms starts with 1995, 22. So does the end of its bounds at z = 1.995 nm with an index of 22."""
+    rng, found = np.random.default_rng(0), 0
+    for _ in range(400):
+        positions = (rng.uniform(0.045, 0.055, (2, 22, 3)) * rng.choice([-1, 1], (2, 22, 3))).cumsum(axis=1)
+        positions += 1.995 - positions.max(axis=1, keepdims=True)
+        path = write_xtc(tmp_path / "a.xtc", positions, precision=1000)
+        if (raw := path.read_bytes()).count(raw[:8]) > 2 and raw.endswith(bytes(4)):
+            notes, found = [], found + 1
+            assert sum(len(block.numbers) for block in read_frames(str(path), "a", 0, np.arange, notes)) == 2
+            assert not notes
+    assert found
+
+
+def test_a_lone_frame_of_a_molecule_in_the_xy_plane_is_whole(tmp_path):
+    positions = np.array([[[0.1, 0.2, 0], [0.2, 0.3, 0], [0.3, 0.2, 0], [0.4, 0.3, 0]]])
+    np.testing.assert_allclose(decoded(write_xtc(tmp_path / "a.xtc", positions)), positions, atol=1e-7)

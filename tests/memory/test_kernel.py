@@ -48,6 +48,8 @@ def test_shots_are_used_once_they_have_settled():
     assert kernel.friction().value == pytest.approx(5, rel=0.1)
     assert_agrees(kernel.friction(), 5, error_below=0.25)
     assert "whole runs" in ml.memory_kernel(shots, 0.2, source="equilibrium").source
+    few = shots.select(range(6))
+    assert ["whole runs" in ml.memory_kernel(few.replace(kinds=kind), 0.2).source for kind in ("", "shot")] == [1, 0]
 
 
 def test_a_kernel_that_depends_on_position():

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import mdlangevin as ml
-from mdlangevin.memory.blur import Well
+from mdlangevin.memory.mode_fit import HarmonicWell
 
 from .. import known
 from ..answers import assert_agrees
@@ -17,14 +17,14 @@ def harmonic(memory, friction=0.0):
 def test_the_blur_of_an_instantaneous_friction_is_what_central_differences_miss():
     rate = 0.3
     share = 2 * (2 * rate - 1 + np.exp(-2 * rate)) / (2 * rate) ** 2
-    well = Well(np.array([[rate]]))
+    well = HarmonicWell(np.array([[rate]]))
     assert (well.energy_share(2), well.integral(100)[-1]) == pytest.approx((share, rate * share), rel=1e-4)
 
 
 def test_the_blur_is_that_of_the_inversion():
     model, dt = harmonic([(30.0, 0.1)], 2.0), 0.15
     kernel = ml.memory_kernel(model.simulate(np.zeros(4), 100_000, dt, step=0.01), 1.5)
-    well = Well.of(model.dynamics.damping(np.array([[0.5]]))[0] * dt, kernel.stiffness * dt**2)
+    well = HarmonicWell.of(model.dynamics.damping(np.array([[0.5]]))[0] * dt, kernel.stiffness * dt**2)
     assert well.spring / dt**2 == pytest.approx(16, rel=0.03)
     np.testing.assert_allclose(well.integral(10) / dt, kernel.integral[1:], rtol=0.03)
     assert kernel.integral[-1] < 0.9 * 5

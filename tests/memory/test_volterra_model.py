@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import mdlangevin as ml
-from mdlangevin.diagnostics.equilibrium.kernels import kernel_finding
+from mdlangevin.diagnostics.checks.consistency import kernel_finding
 
 from .. import known
 from ..answers import assert_agrees, assert_profile, assert_time, friction_of, mass_of

@@ -100,6 +100,7 @@ VALUES = st.recursive(
 
 @settings(derandomize=True, max_examples=200, deadline=None, database=None)
 @given(st.data())
+@pytest.mark.slow
 def test_any_entry_replaced_gives_a_model_or_an_input_error(tmp_path_factory, data):
     samples = st.sampled_from(sorted(SAMPLE.parent.glob("model_*")))
     document = parent = json.loads(data.draw(samples).read_text())

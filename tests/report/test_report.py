@@ -43,7 +43,7 @@ def assert_safe_and_complete(page):
     assert NAME in page.text and FILE in page.text
     assert not {"script", "s", "u", "link", "iframe"} & {tag for tag, _ in page.tags}
     images = [attributes for tag, attributes in page.tags if tag == "img"]
-    assert len({image["alt"] for image in images}) == len(images) == 11
+    assert len({image["alt"] for image in images}) == len(images) == 13
     assert all(image["src"].startswith("data:image/png;base64,") and image["alt"] for image in images)
 
 
@@ -54,6 +54,7 @@ def test_the_page_keeps_text_as_text_and_puts_the_verdict_first(written):
     order = (
         "Verdict: good",
         "Barrier from A",
+        "Rate from A to B",
         "What to run next",
         "Runs",
         "Friction and mass",
@@ -65,7 +66,7 @@ def test_the_page_keeps_text_as_text_and_puts_the_verdict_first(written):
     )
     places = [page.text.index(heading) for heading in order]
     assert places == sorted(places)
-    first_screen = Page(path.read_text(encoding="utf-8").split("<h2>Runs")[0])
+    first_screen = Page(path.read_text(encoding="utf-8").split('<h2 id="runs">')[0])
     assert [attributes["alt"] for tag, attributes in first_screen.tags if tag == "img"] == ["Free energy"]
     assert str(study.model.free_energy_difference(study.model.states.a, study.model.states.top)) in page.text
     assert (study.paper.record.method, study.paper.mass) == ("corrected", pytest.approx(study.model.mass))

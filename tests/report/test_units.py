@@ -6,7 +6,7 @@ import pytest
 import mdlangevin as ml
 from mdlangevin.diagnostics.findings import Finding, grade
 from mdlangevin.report import tables
-from mdlangevin.report.data_rows import ensemble_rows
+from mdlangevin.report.text import ensemble_rows
 
 
 def test_energies_in_other_units(c60_models, model):

@@ -11,7 +11,8 @@ import pytest
 import mdlangevin as ml
 from mdlangevin.dynamics.integrators import record_runs
 from mdlangevin.inference.marginal.filter import run_filter
-from mdlangevin.kinetics import commitment, timing
+from mdlangevin.kinetics import commitment
+from mdlangevin.kinetics.passage import FirstPassage
 from mdlangevin.runtime import progress
 
 from .. import known
@@ -45,7 +46,7 @@ def test_a_log_gets_a_plain_line_for_each_stage_and_a_terminal_one_line(monkeypa
 
 
 def test_a_precision_beyond_the_budget_is_not_claimed(monkeypatch):
-    monkeypatch.setattr(timing.FirstPassage.time, "__defaults__", (1e6, 1.0, False))
+    monkeypatch.setattr(FirstPassage.time, "__defaults__", (1e6, 1.0, False))
     passage = known.true_double_well(height=3).mfpt(-1, 1, precision=1e-4)
     assert f"a precision of {passage.simulation_error / passage.value:.1%}" in passage.caution
 
@@ -53,17 +54,18 @@ def test_a_precision_beyond_the_budget_is_not_claimed(monkeypatch):
 def test_runs_that_the_budget_cuts_short_still_give_the_time(monkeypatch):
     model = known.true_double_well(height=4)
     whole = model.mfpt(-1, 1)
-    monkeypatch.setattr(timing.FirstPassage.time, "__defaults__", (3e5, 1.0, False))
+    monkeypatch.setattr(FirstPassage.time, "__defaults__", (3e5, 1.0, False))
     with pytest.warns(ml.ConvergenceWarning, match="within its budget"):
         cut = model.mfpt(-1, 1)
     assert cut.value == pytest.approx(whole.value, abs=3 * cut.error)
-    monkeypatch.setattr(timing.FirstPassage.time, "__defaults__", (3e3, 1.0, False))
+    monkeypatch.setattr(FirstPassage.time, "__defaults__", (3e3, 1.0, False))
     with pytest.raises(ml.InputError, match="budget of 3e\\+03 steps; the time is probably over"):
         model.mfpt(-1, 1)
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="sends SIGINT")
 @pytest.mark.parametrize("threads", [pytest.param("1", marks=pytest.mark.slow), "2"])
+@pytest.mark.slow
 def test_ctrl_c_ends_a_simulation_of_many_minutes_and_leaves_no_file(tmp_path, monkeypatch, threads):
     model = known.true_double_well()
     model.simulate([0.0], 2, 0.1)

@@ -1,12 +1,15 @@
+import errno
 import os
 import shutil
 import subprocess
 import sys
 from pathlib import Path
 
+import numba
 import pytest
 
 import mdlangevin as ml
+from mdlangevin.runtime import jit
 from mdlangevin.runtime.files import atomic_write
 
 SIMULATE = "import mdlangevin as ml; print(ml.Model.from_profiles([0, 1, 2, 3], 0, 1, 1).simulate([1], 5, 0.1))"
@@ -19,6 +22,20 @@ def test_a_failed_write_leaves_the_old_file_and_no_draft(tmp_path):
         stream.write(b"new")
         raise RuntimeError
     assert [(file.name, file.read_text()) for file in tmp_path.iterdir()] == [("result", "old")]
+
+
+def test_a_full_compile_cache_is_said_and_the_kernel_runs(tmp_path, monkeypatch, capsys):
+    def full(*_):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path))
+    monkeypatch.setattr(os, "replace", full)
+    monkeypatch.setattr(jit, "_said", set())
+    double = jit.compiled(lambda x: 2 * x)
+    assert (double(2), double(1.5)) == (4, 3.0)
+    said = capsys.readouterr().err
+    assert said.count("compiling its numerical code") == 1
+    assert said.count("(No space left on device), so the next run compiles it again") == 1
 
 
 @pytest.mark.slow

@@ -2,11 +2,12 @@
 
 import numpy as np
 import pytest
+from scipy.signal import lfilter
 
 import mdlangevin as ml
 
 from .. import known
-from ..answers import assert_agrees, assert_profile, barrier_of
+from ..answers import Limits, assert_agrees, assert_profile, barrier_of
 from ..liquids import FOLDER, PEPTIDE, Liquid
 from ..peers import mbar_profile
 
@@ -40,9 +41,51 @@ def metadynamics():
 
 def test_windows_give_the_known_profile(windows):
     model, places = measured(windows), np.linspace(-1, 1, 9)
-    assert_profile(model, places, known.double_well_energy(places), error_below=0.4)
+    assert_profile(model, places, known.double_well_energy(places), error_below=Limits(windows).rise(-1, places[1:]))
     assert (barrier_of(model).source, model.measured.profile.methods) == ("measured", ("umbrella sampling",))
     assert ml.diagnose(model, windows).profile_verdict == "good"
+
+
+@pytest.mark.slow
+def test_windows_that_oscillate_are_measured_by_their_mean_force_with_honest_errors():
+    """At a friction of 0.2/ps, 40 ps hold four energies of each window's oscillation, and some seventy periods."""
+    centres = np.linspace(-1.2, 1.2, 25)
+    sets = (known.umbrella_windows(centres, 400, 50, 0.02, seed, friction=0.2).cut(start=500) for seed in range(12))
+    found = [barrier_of(measured(windows)) for windows in sets]
+    deviations, errors = np.transpose([(one.value - 10, one.error) for one in found])
+    assert np.sqrt(np.mean(deviations**2)) < 0.2  # from the widths it would be sqrt(2 / 4)
+    assert np.sqrt(np.mean((deviations / errors) ** 2)) < 1 + 3 / np.sqrt(2 * len(found))
+
+
+@pytest.mark.parametrize("lag", [0.0, 1.0])
+def test_hysteresis_is_named_and_widens_the_error(lag):
+    """A variable that lags behind adds a force of `lag` kT per unit against the way that the windows came."""
+    sweeps = [
+        known.umbrella_windows(CENTRES - side * lag / 120, 120, 600, 0.1, seed=61 + side).replace(
+            bias=[ml.HarmonicBias(centre, 120) for centre in CENTRES], directions=[side] * len(CENTRES)
+        )
+        for side in (1, -1)
+    ]
+    model = measured(runs := ml.Ensemble.concatenate(sweeps))
+    barrier, found = barrier_of(model), problems(model, runs)
+    assert ("Hysteresis" in found) == bool(lag)
+    assert barrier.parts["hysteresis"] == pytest.approx(lag, abs=3 * barrier.parts["statistics"])
+    if lag:
+        assert "mdlangevin rank" in found["Hysteresis"].remedy and barrier.error > 0.7
+        assert ml.diagnose(model, runs).profile_verdict == "doubtful"
+
+
+@pytest.mark.parametrize(("time", "doubted"), [(0.5, False), (100.0, True)])
+def test_windows_that_a_hidden_force_outlasts_are_doubted(windows, time, doubted):
+    """A force of 4 kT per unit that fluctuates within `time` ps shifts each window. They last 200 ps."""
+    keep, random = np.exp(-windows.dt / time), np.random.default_rng(0)
+    noise = random.normal(size=(len(windows), 6 * len(windows.runs[0])))
+    force = 4 * np.sqrt(1 - keep**2) * lfilter([1], [1, -keep], noise)[:, -len(windows.runs[0]) :]
+    halves = np.split(np.array(windows.runs)[:, 1:] + force[:, 1:] / 120, 2, axis=1)
+    runs = ml.Ensemble(
+        np.vstack(halves), windows.dt, bias=2 * windows.bias, directions=np.repeat([1, -1], len(windows))
+    )
+    assert ("Length of the windows" in problems(measured(runs), runs)) == doubted
 
 
 def test_windows_give_the_profile_of_pymbar():
@@ -82,7 +125,8 @@ def test_a_static_bias_of_any_shape_is_taken_off():
     runs = flooded.simulate([-1.0, 1.0], 20_000, 0.1, seed=52)
     model = measured(runs, bias=[lambda q, t: -9 * np.exp(-2 * q**2)] * 2)
     assert model.measured.profile.methods == ("reweighted bias",)
-    assert_profile(model, places, known.double_well_energy(places), error_below=0.25)
+    limits = (1 + 2 / 8) * Limits(runs).rise(-1, places[1:])  # an error from 32 blocks is known to an eighth
+    assert_profile(model, places, known.double_well_energy(places), error_below=limits)
 
 
 def test_metadynamics_printed_every_picosecond_gives_a_profile_and_no_dynamics(metadynamics):
@@ -124,10 +168,10 @@ def test_runs_that_never_cross_are_joined_only_by_shots(shots):
     basins = known.umbrella_windows([-1.0, 1.0], 0.0, 300, 0.02, seed=53).replace(bias=None)
     with pytest.warns(ml.UnsampledWarning, match="gap"):
         assert np.isnan(measured(basins).free_energy_difference(-1, 1).value)
-    model = ml.fit(ml.Ensemble.concatenate([shots, basins]))
+    model = ml.fit(runs := ml.Ensemble.concatenate([shots, basins]))
     sources = [model.free_energy_difference(-1, q).source for q in (-0.85, 0)]
     assert sources == ["measured", "both"]
-    assert_agrees(barrier_of(model), 10, error_below=0.4)
+    assert_agrees(barrier_of(model), 10, error_below=Limits(runs).rise(-1, 0, 10))
 
 
 def test_shots_are_not_histogrammed_unless_declared_and_then_are_doubted(shots, model):
@@ -140,6 +184,7 @@ def test_shots_are_not_histogrammed_unless_declared_and_then_are_doubted(shots, 
     assert diagnosis.profile_verdict == "doubtful"
 
 
+@pytest.mark.slow
 def test_shots_from_the_slopes_give_a_known_profile():
     grid = np.linspace(-2, 2, 201)
     truth = ml.Model.from_profiles(grid, 0.4 * known.double_well_energy(grid), 5.0, 1.0)

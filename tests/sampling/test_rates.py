@@ -4,10 +4,11 @@ import numpy as np
 import pytest
 
 import mdlangevin as ml
+from mdlangevin.sampling.flux import Flux, waiting_time
 from mdlangevin.sampling.passages import times_between
 
 from .. import known
-from ..answers import C60_BARRIER, C60_TIMES, assert_agrees, assert_time, brute_force_time
+from ..answers import C60_BARRIER, C60_TIMES, SLACK, Limits, assert_agrees, assert_time, brute_force_time
 from ..liquids import FOLDER, PEPTIDE, Liquid
 from ..shooting.files import C60
 
@@ -40,9 +41,42 @@ def test_windows_and_shots_give_the_brute_force_time():
     starts = known.umbrella_windows([0.0], 400, 600, 1.0, seed=54).runs[0]
     windows = known.umbrella_windows(np.linspace(-1.2, 1.2, 13), 120, 300, 0.1, seed=55)
     shots = known.two_way(starts, 2, 0.02, seed=56).replace(start_bias=ml.HarmonicBias(0.0, 400))
-    time = ml.fit(ml.Ensemble.concatenate([shots, windows])).mfpt(-1, 1)
+    model = ml.fit(ml.Ensemble.concatenate([shots, windows]).replace(basins=(-0.6, 0.6)))
+    assert {model.mfpt(model.states.a, end).source for end in (0.6, model.states.b)} == {"measured"}
+    time = model.mfpt(-1, 1)
     assert time.method == "shots"
-    assert_time(time, brute_force_time(5), error_below=0.25)
+    flux = SLACK / np.sqrt(np.count_nonzero(np.prod(np.reshape([run[-1] for run in shots.runs], (-1, 2)), 1) < 0))
+    assert_time(time, brute_force_time(5), error_below=np.hypot(Limits(windows).rise(-1, 0), flux))
+
+
+def test_passages_that_fly_straight_back_do_not_shorten_the_wait():
+    """Stays of 0.1 ps and of 1000 ps on average, half and half: passages come every 500 ps, and a run waits 1000."""
+    random = np.random.default_rng(0)
+    stays = np.where(np.arange(4000) % 2, 0.1, random.exponential(1000, 4000))
+    terms = np.r_[np.full(4000, 2 / 500), np.zeros(4000)]
+    seen, returned = np.r_[stays.clip(max=4), np.zeros(4000)], np.r_[stays < 4, terms[4000:] > 0]
+    time, error = waiting_time(1.0, [Flux(terms, seen, returned, np.full(8000, np.nan))])
+    assert time == pytest.approx(1000, rel=0.01)
+    assert error == pytest.approx(np.sqrt(0.75 / 0.25 / 8000), rel=0.1)  # of the share of all shots that stay
+
+
+@pytest.mark.slow
+def test_the_flux_gives_the_brute_force_time_at_low_friction_and_from_halves_that_stop_short():
+    umbrella = ml.HarmonicBias(0.0, 400)
+    starts = known.umbrella_windows([0.0], 400, 400, 1.0, seed=58).runs[0]
+    windows = known.umbrella_windows(np.linspace(-1.2, 1.2, 13), 120, 300, 0.1, seed=55)
+
+    def time(shots):
+        found = ml.fit(ml.Ensemble.concatenate([shots.replace(start_bias=umbrella), windows]), method="profile").mfpt(
+            -1, 1
+        )
+        assert found.method == "shots"
+        return found
+
+    assert_time(time(known.two_way(starts, 10, 0.02, seed=59, friction=0.3)), brute_force_time(0.3), error_below=0.3)
+    shots = known.two_way(starts, 3, 0.02, seed=60)
+    stopped = shots.replace(runs=[run[: np.argmax(abs(run) > 0.8) + 1] for run in shots.runs], kinds="stopped")
+    assert time(stopped).value == pytest.approx(time(shots).value, rel=0.03)
 
 
 @pytest.mark.slow
@@ -51,18 +85,21 @@ def test_the_dipeptides_windows_and_shots_keep_their_spacings_and_measure_both()
     runs = peptide.ensemble("shots", "windows")
     model = ml.fit(runs)
     assert sorted(set(runs.spacings)) == [0.02, 0.1]
-    assert abs(peptide.deviations(model)[0].value) < 0.3
-    assert 1 / 1.5 < peptide.time_ratio(model) < 1.5
+    # The references are from these same runs, by other estimators, so the errors must be about theirs.
+    assert_agrees(peptide.deviations(model)[0], 0, error_below=2 * peptide.barrier_error)
+    assert_time(model.mfpt(peptide.well, peptide.end), peptide.time, error_below=2 * peptide.mfpt_error / peptide.mfpt)
     assert ml.diagnose(model, runs).overall == "good"
 
 
+@pytest.mark.slow
 def test_windows_with_other_masses_confirm_the_c60_shots(c60):
     windows = ml.read_windows(C60 / "umbrella" / "windows.txt", begin=10, temperature=300).replace(profile_only=True)
     runs = ml.Ensemble.concatenate([c60["heavy"].within(0, 1.7), windows])
     model = ml.fit(runs)
     assert model.mass == pytest.approx(3600)
-    assert_agrees(model.free_energy_difference(0.995, 1.2), C60_BARRIER, error_below=0.3)
-    assert_time(model.mfpt(0.995, 1.32), C60_TIMES["heavy"], error_below=0.35)
+    time = C60_TIMES["heavy"]  # both references are from these same runs, so the errors must be about theirs
+    assert_agrees(model.free_energy_difference(0.995, 1.2), C60_BARRIER, error_below=2 * C60_BARRIER.error)
+    assert_time(model.mfpt(0.995, 1.32), time, error_below=2 * time.error / time.value)
     assert ml.diagnose(model, runs).overall == "good"
 
 

@@ -8,7 +8,7 @@ import pytest
 from hypothesis import given, settings, strategies as st
 
 import mdlangevin as ml
-from mdlangevin.sampling.runs import in_fixed_order, independent_samples, looks_like_a_chain, unwrapped_runs
+from mdlangevin.sampling.runs import Runs, chains_in_blocks, in_fixed_order, looks_like_a_chain
 
 from .. import known
 from ..liquids import Liquid
@@ -22,11 +22,13 @@ def shuffled(shots, seed):
 
 @settings(derandomize=True, max_examples=3, deadline=None, database=None)
 @given(seed=st.integers(0, 2**32 - 1))
+@pytest.mark.slow
 def test_the_order_of_the_shots_changes_no_number(memory_shots, memory_model, seed):
     again = ml.fit(shuffled(memory_shots, seed))
     assert again.free_energy_difference(-1.0, 0.0) == memory_model.free_energy_difference(-1.0, 0.0)
 
 
+@pytest.mark.slow
 def test_shots_sorted_by_their_starts_are_not_fitted_as_a_chain(salt):
     _, shots, model = salt
     order = np.argsort([run[0] for run in shots.runs[::2]])
@@ -39,7 +41,7 @@ def test_a_declared_chain_keeps_its_order_and_counts_as_blocks(memory_shots):
     chain = known.aimless(10, 15, 1, 0.04, seed=0).replace(kinds="chain")
     mixed = in_fixed_order(ml.Ensemble.concatenate([memory_shots.select(range(60)), chain]))
     np.testing.assert_array_equal([run for run, kind in zip(mixed.runs, mixed.kinds, strict=True) if kind], chain.runs)
-    assert len(set(independent_samples(mixed, unwrapped_runs(mixed)).tolist())) == 60 + 12
+    assert len(set(chains_in_blocks(mixed.shots, mixed.kinds).tolist())) == 60 + 12
 
 
 @pytest.mark.parametrize(("shooting", "kind"), [("aimless", "chain"), ("two-way", "shot")])
@@ -60,4 +62,4 @@ def test_independent_shots_are_not_suspected(shots, c60):
     liquids = [Liquid(case).ensemble("shots", "basins") for case in ("butane_torsion", "sodium_chloride")]
     places = shots.replace(runs=[run + number // 40 for number, run in enumerate(shots.runs)])
     for ensemble in (shots, places, *c60.values(), *liquids, Liquid("glycol_torsion").ensemble("spread")):
-        assert not looks_like_a_chain(ensemble)
+        assert not looks_like_a_chain(Runs.of(ensemble))

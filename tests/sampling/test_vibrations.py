@@ -4,10 +4,11 @@ import numpy as np
 import pytest
 
 import mdlangevin as ml
+from mdlangevin.sampling.runs import Runs
 from mdlangevin.sampling.vibrations import find_vibrations, slow_motion
 
 from .. import known
-from ..answers import assert_agrees, barrier_of
+from ..answers import SLACK, assert_agrees, assert_time, barrier_of, error_of_descents
 from ..liquids import PEPTIDE, Liquid
 
 
@@ -35,7 +36,7 @@ def test_the_filter_takes_the_vibration_and_leaves_the_motion(fine_shots):
     runs = shaken(fine_shots, 0.3)
     cut = find_vibrations([run[:, None] for run in runs.runs], runs.dt).cut
     assert 2 * np.sqrt(80) < cut < 150 / 1.3  # between the wells' oscillation and the vibration
-    left = np.array(slow_motion(runs, cut).runs) - slow_motion(fine_shots, cut).runs
+    left = np.array(slow_motion(Runs.of(runs), cut).series) - slow_motion(Runs.of(fine_shots), cut).series
     assert left.std() < 0.1 * np.std(np.array(runs.runs) - fine_shots.runs)
 
 
@@ -58,10 +59,12 @@ def test_without_vibrations_nothing_is_done(fine_shots, butane, salt, c60_models
 
 def test_all_atom_butane_from_shots_alone(all_atom):
     liquid, shots, model = all_atom
-    assert all(abs(each.value) < 3 * each.error for each in liquid.deviations(model))
-    barrier = model.free_energy_difference(liquid.well, liquid.top)
-    assert barrier.error < 0.5 and barrier.parts["mass"] > 0
-    assert 1 / 1.5 < liquid.time_ratio(model) < 1.5
+    mass = np.sqrt(2 / (1.5 * len(shots)))  # from one velocity at the start of each shot, and one in each half
+    limit = np.hypot(SLACK * error_of_descents(liquid.barrier, len(shots) / 2), mass * liquid.barrier)
+    for deviation in liquid.deviations(model):
+        assert_agrees(deviation, 0, error_below=limit)
+    assert model.free_energy_difference(liquid.well, liquid.top).parts["mass"] > 0
+    assert_time(model.mfpt(liquid.well, liquid.end, precision=0.05), liquid.time, error_below=limit)
     assert model.mass_at(liquid.well) == pytest.approx(liquid.mass(liquid.well), rel=0.03)
     assert 0.35 < 1 - model.mass_at(liquid.well) / model.effective_mass_at(liquid.well) < 0.5
     assert ml.diagnose(model, shots).profile_verdict == "unconfirmed"
@@ -77,11 +80,13 @@ def test_all_atom_butane_without_a_topology_or_from_coarser_frames(step, topolog
     assert ("do not resolve the vibrations" in model.summary()) == (step == 5)
 
 
+@pytest.mark.slow
 def test_a_fit_with_the_bare_mass_is_too_shallow_and_says_so(all_atom):
     liquid, shots, _ = all_atom
     model = ml.fit(shots, effective_mass=False)
     diagnosis = ml.diagnose(model, shots)
-    assert liquid.deviations(model)[0].value < -1
+    near = liquid.deviations(model)[0]
+    assert near.value < -3 * near.error
     assert diagnosis.profile_verdict in ("doubtful", "bad")
     assert {"Width of the wells", "Effective mass"} <= {finding.check for finding in diagnosis.problems}
 

@@ -10,6 +10,7 @@ from MDAnalysis.lib.formats.libmdaxdr import TRRFile, XTCFile
 import mdlangevin as ml
 
 C60 = Path(__file__).parents[2] / "data" / "c60"
+SAMPLES = Path(__file__).parent / "samples"
 BOX = 5 * np.eye(3)
 
 

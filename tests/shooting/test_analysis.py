@@ -64,6 +64,24 @@ def test_a_list_of_frames_and_a_second_run(cv, shots):
             analysis.run(**options)
 
 
+def test_the_hooks_of_a_subclass_are_called_or_refused(cv, shots):
+    class Mean(ml.ShootingAnalysis):
+        def _prepare(self):
+            self.results.unit = self.cvs[0].unit
+
+        def _conclude(self):
+            self.results.mean = np.mean(self.results.ensemble.runs)
+
+    class ByFrame(Mean):
+        def _single_frame(self):
+            self.results.last = self._ts.time
+
+    results = Mean(cv, shots[0]).run().results
+    assert (results.unit, results.mean) == ("nm", pytest.approx(shots[1].mean(), abs=1e-6))
+    with pytest.raises(ml.InputError, match=r"ByFrame defines _single_frame.*CustomCV"):
+        ByFrame(cv, shots[0]).run()
+
+
 def test_progress_is_shown(cv, shots, capsys):
     ml.ShootingAnalysis(cv, shots[0]).run(verbose=True)
     shown = capsys.readouterr().err

@@ -7,10 +7,11 @@ import types
 
 import numpy as np
 import pytest
+from MDAnalysis.transformations import center_in_box
 
 import mdlangevin as ml
-from mdlangevin.shooting.projection import projector as projection
-from mdlangevin.shooting.projection.fingerprint import OpaqueError, fingerprint
+from mdlangevin.shooting import projection
+from mdlangevin.shooting.cache import OpaqueError, fingerprint
 
 from .files import C60, pair_at, universe_of, write_dcd, write_xtc
 
@@ -73,6 +74,29 @@ def test_a_changed_function_reuses_nothing(cv, shots, run):
     run(scaled(1), shots[0])
     assert run(scaled(1), shots[0]).n_reused == 6
     np.testing.assert_allclose(run(scaled(2), shots[0]).ensemble.runs, 2 * shots[1], atol=2e-6)
+
+
+def test_a_function_of_atom_groups_is_reused_until_they_or_their_topology_change(cv, shots, run):
+    atoms = cv.universe.atoms
+
+    def reused(group):
+        return run(ml.CustomCV(lambda: group.charges @ group.positions[:, 0], atoms), shots[0]).n_reused
+
+    cv.universe.add_TopologyAttr("charges", [1.0, -1.0])
+    assert [reused(group) for group in (atoms[1:], atoms[1:], atoms[:])] == [0, 6, 0]
+    atoms.charges = [1.0, -2.0]
+    assert reused(atoms[1:]) == 0
+    with pytest.raises(OpaqueError, match="updating"):
+        fingerprint(atoms.select_atoms("prop x < 1", updating=True))
+
+
+def test_a_transformation_of_atom_groups_is_reused_until_it_changes(shots, run):
+    def centred(atom):
+        universe = universe_of([20, 30]).load_new(str(shots[0][0]))
+        universe.trajectory.add_transformations(center_in_box(universe.atoms[[atom]]))
+        return ml.Distance(universe.atoms)
+
+    assert [run(centred(atom), shots[0]).n_reused for atom in (0, 0, 1)] == [0, 6, 0]
 
 
 def uses_globals(x):

@@ -18,6 +18,7 @@ def client():
         yield client
 
 
+@pytest.mark.slow
 def test_a_killed_worker_changes_no_number(client, cv, shots, tmp_path):
     marker, parent = tmp_path / "killed", os.getpid()
 

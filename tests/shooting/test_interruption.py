@@ -13,7 +13,7 @@ import numpy as np
 import pytest
 
 import mdlangevin as ml
-from mdlangevin.shooting.interrupt import reliable_interrupt
+from mdlangevin.runtime.jit import reliable_interrupt
 
 from .files import C60, write_xtc
 

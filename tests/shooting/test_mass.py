@@ -8,11 +8,11 @@ import numpy as np
 import pytest
 from MDAnalysis.lib.formats.libmdaxdr import XTCFile
 from scipy.spatial.transform import Rotation
+from scipy.stats import sem
 
 import mdlangevin as ml
 from mdlangevin.cli import main
-from mdlangevin.io.gromacs.tpr import mechanics_of
-from mdlangevin.shooting.mass import sampling
+from mdlangevin.io.tpr import mechanics_of
 
 from .files import C60, universe_of, write_xtc
 
@@ -126,10 +126,10 @@ def test_water_without_its_hydrogens_is_averaged_over_its_orientations(tmp_path)
     oxygen = rigid_body(np.array([WATER] * 3), WATER_MASSES, WATER[0], np.eye(3)).mean()
     mass = mass_of(ml.Distance(atoms[:2]), files, stored=atoms[[0, 1, 8]])
     assert mass.exact
-    assert mass.inverse.mean() == pytest.approx(1 / 23 + oxygen, rel=2e-3)
+    assert mass.inverse.mean() == pytest.approx(1 / 23 + oxygen, abs=3 * sem(mass.inverse.ravel()))
     mass = mass_of(ml.Distance(atoms[[1, 8]]), files, stored=atoms[[0, 1, 8]])
     assert not mass.exact  # two waters that face each other could differ from the mean by 6 %
-    assert mass.inverse.mean() == pytest.approx(2 * oxygen, rel=3e-3)
+    assert mass.inverse.mean() == pytest.approx(2 * oxygen, abs=3 * sem(mass.inverse.ravel()))
 
 
 def test_the_hydrogens_of_a_methylene_are_rebuilt(tmp_path):
@@ -210,13 +210,13 @@ def test_few_snapshots_of_many_atoms_correct_all_samples(monkeypatch):
     universe = ml.load_universe(BUTANE / "butane.tpr")
     cvs = [ml.Dihedral(universe.atoms), ml.Angle(universe.atoms[:3])]
     full = mass_of(cvs, BUTANE / "shots" / "shot00*.xtc")
-    monkeypatch.setattr(sampling, "_SNAPSHOT_ATOMS", 600)
+    monkeypatch.setattr("mdlangevin.shooting.mass._SNAPSHOT_ATOMS", 600)
     thinned = mass_of(cvs, BUTANE / "shots" / "shot00*.xtc")
     np.testing.assert_array_equal(thinned.positions, full.positions)
     for stretch in np.array_split(np.argsort(full.positions[:, 0]), 6):
         means = (one.inverse[stretch].mean(axis=0).diagonal() for one in (thinned, full))
         np.testing.assert_allclose(*means, rtol=0.02)
-    monkeypatch.setattr(sampling, "_SNAPSHOT_ATOMS", 1)
+    monkeypatch.setattr("mdlangevin.shooting.mass._SNAPSHOT_ATOMS", 1)
     assert full.exact and not mass_of(cvs, BUTANE / "shots" / "shot00*.xtc").exact
 
 

@@ -126,3 +126,5 @@ def test_masses_that_the_user_has_set_are_not_guesses(tmp_path):
         mass = project(ml.Distance(universe.atoms), path).topology_mass
         assert mass.exact == exact
         np.testing.assert_allclose(mass.inverse, 1 / masses[0] + 1 / masses[1])
+    universe.add_TopologyAttr("masses", [12.011, 39.948])  # which vouches for the first, though it equals its guess
+    assert project(ml.Distance(universe.atoms), path).topology_mass.exact

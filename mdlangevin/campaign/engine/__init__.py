@@ -1,1 +1,1 @@
-"""All that speaks to GROMACS: its programs, its mdp files, and the runs of one job."""
+"""All that speaks to GROMACS: its programs, its input files, and one run of MD."""

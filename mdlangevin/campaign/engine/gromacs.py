@@ -6,6 +6,7 @@ import shutil
 import signal
 import subprocess
 from contextlib import suppress
+from dataclasses import dataclass
 from pathlib import Path
 
 from ...errors import InputError
@@ -15,6 +16,7 @@ _HEADINGS = (
 )
 _CAUSE = re.compile(rf"^(?:{_HEADINGS}).*\n(?:.+\n?)*", re.MULTILINE)  # up to the next empty line
 _MOST_LINES = 8
+_NAMES = "gmx", "gmx_mpi", "gmx_d", "gmx_mpi_d"
 _running: set[subprocess.Popen[str]] = set()
 
 
@@ -22,21 +24,56 @@ class GromacsError(InputError):
     """A GROMACS tool failed. The message holds the lines of its output that say why."""
 
 
-def find_program(name: str) -> str:
-    """Return the absolute path of the `gmx` program."""
-    if (path := shutil.which(name)) is None:
-        raise InputError(f"{name}: no such program; install GROMACS, or name its binary with --gmx")
-    return str(Path(path).absolute())
+@dataclass(frozen=True)
+class Build:
+    """A GROMACS binary, and what it says of itself.
+
+    Attributes
+    ----------
+    program : str
+        Its absolute path.
+    thread_mpi : bool
+        Whether its mdrun takes ``-nt``. One that is built with MPI, or with neither, takes only ``-ntomp``.
+    gpu : bool
+        Whether it can use a GPU, if there is one.
+    force_fields : Path
+        The folder of those that come with it.
+    """
+
+    program: str
+    thread_mpi: bool
+    gpu: bool
+    force_fields: Path
+
+    @classmethod
+    def find(cls, name: str) -> "Build":
+        """Ask a binary what it is. Where there is no `gmx`, the other usual names are tried."""
+        if (path := next(filter(None, map(shutil.which, _NAMES if name == "gmx" else [name])), None)) is None:
+            raise InputError(f"{name}: no such program; install GROMACS, or name its binary with --gmx")
+        program = str(Path(path).absolute())
+        said = dict(re.findall(r"^(\w[\w ]*):[ \t]+(.*\S)", run_tool(program, "-version", folder=Path()), re.MULTILINE))
+        if "MPI library" not in said:
+            raise InputError(f"{program}: `-version` does not answer as GROMACS does; name its binary with --gmx")
+        thread_mpi, gpu = (
+            said["MPI library"].startswith("thread_mpi"),
+            said.get("GPU support") not in ("disabled", None),
+        )
+        return cls(program, thread_mpi, gpu, Path(said.get("Data prefix", ""), "share", "gromacs", "top"))
+
+    def one_core(self, exact: bool) -> tuple[str, ...]:
+        """Return the arguments of an mdrun on one core. `exact` repeats to the last digit, and so uses no GPU."""
+        return ("-nt" if self.thread_mpi else "-ntomp", "1", *["-reprod"] * exact)
 
 
 def run_tool(program: str, tool: str, *arguments: str | Path, folder: Path, typed: str = "") -> str:
     """Run a tool in `folder` with `typed` as its input, and return what it printed."""
     environment = os.environ | {"GMX_MAXBACKUP": "-1", "GMX_NO_QUOTES": "1"}
-    if "-nt" in arguments:  # mdrun refuses two thread counts that differ
+    if "-nt" in arguments or "-ntomp" in arguments:  # mdrun refuses two thread counts that differ
         environment.pop("OMP_NUM_THREADS", None)
+    priority = () if tool == "-version" else ("-nice", "0")  # by default, all tools but mdrun yield to any other work
     try:
         process = subprocess.Popen(
-            [program, tool, *map(str, arguments), "-quiet"],
+            [program, tool, *map(str, arguments), "-quiet", *priority],
             cwd=folder,
             env=environment,
             stdin=subprocess.PIPE,
@@ -59,6 +96,16 @@ def run_tool(program: str, tool: str, *arguments: str | Path, folder: Path, type
         ending = f"was killed ({signal.strsignal(-code)})" if code < 0 else f"failed with status {code}"
         raise GromacsError("\n    ".join([f"gmx {tool} {ending}:", *_causes(logged, printed)]))
     return printed
+
+
+def same_tpr(program: str, one: Path, other: Path) -> bool:
+    """Return whether two tpr files hold the same run. Their bytes need not agree: some versions leave a few unset."""
+    if one.read_bytes() == other.read_bytes():
+        return True
+    dumps = {
+        run_tool(program, "dump", "-s", path.name, folder=path.parent).replace(path.name, "") for path in (one, other)
+    }
+    return len(dumps) == 1
 
 
 def stop_tools() -> None:

@@ -11,21 +11,21 @@ from scipy.special import stdtrit
 
 from ...dynamics import Dynamics, Estimate, Posterior
 from ...dynamics.splines import centres, lattice
+from ...dynamics.wells import find_wells, flood
 from ...kinetics.regions import format_position, whole_grid
-from ...sampling.wells import find_wells, flood
 from ..findings import LEVELS, NOT_CHECKED, PASSED, Finding, grade
-from .replay import Replay, Runs
+from .resimulation import PairedRuns, Resimulation
 
 _SIDE = {1: 250, 2: 48}
 _SHALLOWEST = 1.0  # kT: a smaller dip is part of the well around it
 _WINDOWS = 4  # of time, each twice as long as the one before
-_TAILS = {0.1: 0.7, 0.025: 1.0}  # shares of a well's frames on one flank, and the error in kT there that is doubtful
+_TAILS = {0.1: 0.7, 0.025: 1.0}  # shares of a well's frames on one side, and the error in kT there that is doubtful
 _VAGUEST = 0.4  # relative error of such a share, beyond which it can show nothing
-_FALSE_ALARMS = 0.004  # chance that any flank of a right model stands out
+_FALSE_ALARMS = 0.004  # chance that any side of a well of a right model stands out
 _AT_THE_TOP = 0.3  # kT under the highest place nearby
 _LATE_FRAMES = 50_000
 SLOW_VARIABLES = "Slow variables"
-BASIN_RUNS = "add about eight plain runs from the bottom of each well, five times as long as a shot"
+_BASIN_RUNS = "add about eight plain runs from the bottom of each well, five times as long as a shot"
 
 
 class BasinMap:
@@ -55,7 +55,7 @@ class BasinMap:
 
 
 @dataclass(frozen=True)
-class _Gap:
+class _Difference:
     """One comparison. Of several, the one with the worst level is reported, and then the one furthest beyond chance."""
 
     size: float
@@ -67,11 +67,11 @@ class _Gap:
         return LEVELS.index(self.level), abs(self.size) / self.error
 
 
-def outcome_findings(posterior: Posterior, replay: Replay | None, chained: bool) -> list[Finding]:
+def outcome_findings(posterior: Posterior, replay: Resimulation | None, chained: bool) -> list[Finding]:
     """Compare where the shots go, how many get across, how they fill the wells, and where the basin runs sit."""
     dynamics = posterior.dynamics
     (shots, settled), wells = (replay.shots, replay.basin_runs) if replay else (None, None), BasinMap(dynamics)
-    found = [_outcomes(shots, wells), _basins(settled, posterior, wells)]
+    found = [_outcomes(shots, wells), _slow_variables(settled, posterior, wells)]
     if dynamics.layout.overdamped:
         return found
     crossing = _transmission(shots, dynamics)
@@ -83,11 +83,11 @@ def outcome_findings(posterior: Posterior, replay: Replay | None, chained: bool)
     return [*found, replace(crossing, subject="dynamics"), _widths(shots, posterior, wells)]
 
 
-def _outcomes(shots: Runs | None, wells: BasinMap) -> Finding:
+def _outcomes(shots: PairedRuns | None, wells: BasinMap) -> Finding:
     if shots is None or len(wells.bottoms) < 2:
         cause = "no run starts high on a slope" if shots is None else "the model has a single well"
-        return Finding("Outcomes", NOT_CHECKED, cause, "add shots from the top of the barrier")
-    labels, gaps = wells.of(shots.both), []
+        return Finding("Outcomes", NOT_CHECKED, cause, "add shots from the top of the barrier", asks="top shots")
+    labels, differences = wells.of(shots.both), []
     edges = np.unique(np.ceil(labels.shape[2] * 0.5 ** np.arange(_WINDOWS, -1, -1)).astype(np.int64))
     for first, end in pairwise(edges):
         for well in range(len(wells.bottoms)):
@@ -97,23 +97,28 @@ def _outcomes(shots: Runs | None, wells: BasinMap) -> Finding:
             text = (
                 f"{when} {ours:.0%} of the shots are in the well at {wells.name(well)}, and {theirs:.0%} of the model's"
             )
-            gaps.append(_Gap(ours - theirs, error + 1e-3, grade(ours - theirs, 3.7 * error, 0.12, 0.3), text))
-    gap = max(gaps, key=_Gap.rank)
-    text = f"where they differ most: {gap.text} (± {gap.error:.0%})"
-    return Finding("Outcomes", gap.level, text, "keep every shot, or try another CV or a second one")
+            differences.append(
+                _Difference(ours - theirs, error + 1e-3, grade(ours - theirs, 3.7 * error, 0.12, 0.3), text)
+            )
+    largest = max(differences, key=_Difference.rank)
+    text = f"where they differ most: {largest.text} (± {largest.error:.0%})"
+    return Finding("Outcomes", largest.level, text, "keep every shot, or try another CV or a second one")
 
 
-def _transmission(shots: Runs | None, dynamics: Dynamics) -> Finding:
+def _transmission(shots: PairedRuns | None, dynamics: Dynamics) -> Finding:
     """Count the reactive flux: the share of the flux through the start that is still on its way when the runs end."""
     check, remedy = "Transmission", "add shots from the top of the barrier"
     if shots is None or dynamics.layout.cvs > 1:
-        return Finding(check, NOT_CHECKED, "it is counted in shots along one CV", remedy * (shots is None))
+        cause = "these runs hold no shots to count it in" if shots is None else "it can be counted only along one CV"
+        return Finding(check, NOT_CHECKED, cause, remedy * (shots is None), asks="top shots")
     domain, starts = dynamics.domain, shots.data[:, 0]
     around = (starts + np.linspace(-0.04, 0.04, 9)).reshape(-1, 1)
     energy = np.where(domain.visits(around) > 0, dynamics.free_energy(domain.from_unit(around)), np.inf).reshape(-1, 9)
     on_top = energy[:, 4] > energy.max(axis=1) - _AT_THE_TOP
     if len(np.unique(shots.samples[on_top])) < 10:
-        return Finding(check, NOT_CHECKED, "too few shots start at the top of the model's barrier", remedy)
+        return Finding(
+            check, NOT_CHECKED, "too few shots start at the top of the model's barrier", remedy, asks="top shots"
+        )
     moved = shots.both[..., 0] - starts
     flux = moved[..., 1] * on_top
     ours, theirs, error = shots.contrast(flux * np.sign(moved[..., moved.shape[2] // 4 :]).mean(axis=2), np.abs(flux))
@@ -125,7 +130,7 @@ def _transmission(shots: Runs | None, dynamics: Dynamics) -> Finding:
     return Finding(check, level, text, "trust the count: scale the rate by their ratio, or try another CV")
 
 
-def _widths(shots: Runs | None, posterior: Posterior, wells: BasinMap) -> Finding:
+def _widths(shots: PairedRuns | None, posterior: Posterior, wells: BasinMap) -> Finding:
     """Compare how high the later halves of the shots lie in the model's wells with how high equilibrium would.
 
     They may still be hot, but cannot be colder. If they lie lower by a factor, F is too shallow by that factor.
@@ -159,20 +164,22 @@ def _widths(shots: Runs | None, posterior: Posterior, wells: BasinMap) -> Findin
     return Finding(check, level, text, "check the mass and the temperature, save frames more often, or add windows")
 
 
-def _basins(runs: Runs | None, posterior: Posterior, wells: BasinMap) -> Finding:
-    """Compare how often runs at equilibrium climb each flank of their well. The log of the ratio is an error in kT."""
-    gaps = [] if runs is None else list(_flanks(runs, posterior, wells))
-    if not gaps:
+def _slow_variables(runs: PairedRuns | None, posterior: Posterior, wells: BasinMap) -> Finding:
+    """Compare how often runs at equilibrium climb each side of their well. The log of the ratio is an error in kT."""
+    differences = [] if runs is None else list(_tail_differences(runs, posterior, wells))
+    if not differences:
         text = "shots alone cannot" if runs is None else "too few long runs start in the basins to"
         text += " show a state that the CV misses and that outlasts the shots, which would make the barrier too low"
-        return Finding(SLOW_VARIABLES, NOT_CHECKED, text, BASIN_RUNS)
-    gap = max(gaps, key=_Gap.rank)
-    text = f"where basin runs and model differ most, {gap.text}"
-    text += "" if gap.level in PASSED else ", so the CV misses a slow variable"
-    return Finding(SLOW_VARIABLES, gap.level, text, "add shots that start on the slopes, or try another CV")
+        return Finding(SLOW_VARIABLES, NOT_CHECKED, text, _BASIN_RUNS, asks="basin runs")
+    largest = max(differences, key=_Difference.rank)
+    text = f"where basin runs and model differ most, {largest.text}"
+    text += "" if largest.level in PASSED else ", so the CV misses a slow variable"
+    return Finding(
+        SLOW_VARIABLES, largest.level, text, "add shots that start on the slopes, or try another CV", asks="slope shots"
+    )
 
 
-def _flanks(runs: Runs, posterior: Posterior, wells: BasinMap) -> Iterator[_Gap]:
+def _tail_differences(runs: PairedRuns, posterior: Posterior, wells: BasinMap) -> Iterator[_Difference]:
     labels, domain = wells.of(runs.both), posterior.dynamics.domain
     free = ~runs.biases[:, 1].any(axis=1)
     groups = np.unique(
@@ -202,7 +209,7 @@ def _flanks(runs: Runs, posterior: Posterior, wells: BasinMap) -> Iterator[_Gap]
                 error = math.hypot(error, posterior.statistical_error(partial(_rise, ends)))
                 text = f"they put the free energy at {format_position(ends[1])}"
                 text += f" {'higher' if size > 0 else 'lower'} than the model does, by {abs(size):.2f} ± {error:.2f} kT"
-                yield _Gap(size, error + 1e-3, grade(size, beyond_chance * error, _TAILS[tail], 2.0), text)
+                yield _Difference(size, error + 1e-3, grade(size, beyond_chance * error, _TAILS[tail], 2.0), text)
 
 
 def _rise(ends: np.ndarray, dynamics: Dynamics) -> float:

@@ -6,10 +6,10 @@ import numpy as np
 from scipy import stats
 
 from ...dynamics import Dynamics
+from ...inference.frames import Frames
 from ...inference.innovations import Innovations
-from ...inference.observations.frames import Frames
 from ..findings import NOT_CHECKED, PASSED, Finding, grade, worst
-from .replay import Replay
+from .resimulation import Resimulation
 
 NOISE_VARIANCE, NOISE_CORRELATION = 2 / 3, 1 / 4
 _NOISE_LAGS = 10
@@ -48,7 +48,7 @@ def innovation_findings(seen: Innovations, remedy: str) -> list[Finding]:
     return [white, width, normal]
 
 
-def velocity_finding(replay: Replay | None, remedy: str) -> Finding:
+def velocity_finding(replay: Resimulation | None, remedy: str) -> Finding:
     """Compare the velocity autocorrelations of the data and of the model's runs."""
     if replay is None:
         return Finding("Velocity autocorrelation", NOT_CHECKED, "too few runs start where the model knows")
@@ -73,7 +73,7 @@ class RecoveredNoise:
     def of(cls, dynamics: Dynamics, frames: Frames) -> "RecoveredNoise":
         """Recover the noise of one CV, with the friction at zero frequency."""
         tau, thermal, index = frames.tau, dynamics.thermal_velocity.item(), frames.later
-        segment = np.repeat(np.arange(len(frames.lengths)), frames.lengths - 1)
+        segment = frames.segment_of_later
         unit = [frames.values[index - back] for back in (2, 1, 0)]
         before, here, after = (dynamics.mass_weighting(u) for u in unit) if dynamics.mass_weighting else unit
         inside = np.where(dynamics.layout.periodic, here, here.clip(0.0, 1.0))

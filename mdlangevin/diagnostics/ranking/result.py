@@ -1,13 +1,63 @@
-"""The ranking that users hold, and its summary."""
+"""The ranking that users hold: the orders with their ties, a row for each CV, and the summary."""
 
 import math
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from itertools import combinations
 
 from ...dynamics import Estimate
+from ...dynamics.uncertainty import positive_text
 from ...model import Model
 from ...model.summary import in_columns
-from .order import Order
+
+
+@dataclass(frozen=True)
+class Order:
+    """The CVs that one measure can judge.
+
+    Attributes
+    ----------
+    names : tuple of str
+        Best first.
+    ties : tuple of (str, str)
+        The pairs, in that order, whose difference is within its 95 % interval.
+
+    Examples
+    --------
+    >>> Order(("a", "b", "c"), ties=(("a", "b"),)).settled
+    [('a', 'c'), ('b', 'c')]
+    """
+
+    names: tuple[str, ...] = ()
+    ties: tuple[tuple[str, str], ...] = ()
+
+    @classmethod
+    def of(cls, merits: Mapping[str, float], margin: Callable[[str, str], float]) -> "Order":
+        """Sort by falling merit. `margin` gives the half-width of the interval of a difference.
+
+        Returns
+        -------
+        Order
+
+        Examples
+        --------
+        >>> print(Order.of({"a": 1.0, "b": 9.0, "c": 8.5}, lambda first, second: 1.0))
+        b, c, a. Within the errors: b and c
+        """
+        names = tuple(sorted(merits, key=lambda name: -merits[name]))
+        return cls(names, tuple((a, b) for a, b in combinations(names, 2) if not merits[a] - merits[b] > margin(a, b)))
+
+    @property
+    def settled(self) -> list[tuple[str, str]]:
+        """The pairs of a better and a worse CV that differ by more than the errors."""
+        return [pair for pair in combinations(self.names, 2) if pair not in self.ties]
+
+    def __str__(self) -> str:
+        if len(self.names) < 2:
+            return "no order; the notes below say why"
+        tied = "; ".join(f"{a} and {b}" for a, b in self.ties)
+        verdict = f"Within the errors: {tied}" if tied else "Every difference is beyond the errors"
+        return f"{', '.join(self.names)}. {verdict}"
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,6 +105,11 @@ class Candidate:
     notes: tuple[str, ...]
     overall: str = ""
 
+    @property
+    def rate_is_usable(self) -> bool:
+        """Whether it has a rate, from a model that failed no check."""
+        return math.isfinite(self.rate.value) and self.overall in ("good", "unconfirmed")
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Ranking:
@@ -91,6 +146,11 @@ class Ranking:
     notes: tuple[str, ...]
 
     @property
+    def rates_can_rank(self) -> bool:
+        """Whether the order by rate means anything. It does not if even the model with the lowest rate is bad."""
+        return not any(row.name in self.by_rate.names[:1] and row.overall == "bad" for row in self.rows)
+
+    @property
     def conflicts(self) -> list[tuple[str, str]]:
         """The pairs whose first is better by the likelihood and worse by the rate, both beyond the errors."""
         return [(a, b) for a, b in self.by_likelihood.settled if (b, a) in self.by_rate.settled]
@@ -101,7 +161,7 @@ class Ranking:
         Returns
         -------
         list of list of str
-            The header, and a line for each CV. Rates are in 1/ps.
+            The header, and a line for each CV, the best by likelihood first. Rates are in 1/ps.
 
         Examples
         --------
@@ -110,11 +170,16 @@ class Ranking:
         ['CV', 'q', 'noise']
         """
         lines = [["CV", "gain in ln L", "below the best", "rate (1/ps)", "ln(rate / lowest)", "verdict"]]
-        for row in self.rows:
+        places = {name: place for place, name in enumerate(self.by_likelihood.names)}
+        for row in sorted(self.rows, key=lambda row: places.get(row.name, len(places))):
             numbers = [
                 str(Estimate(found.value, found.error)) if math.isfinite(found.value) else "-"
                 for found in (row.gain, row.shortfall, row.rate, row.log_ratio)
             ]
+            if math.isfinite(row.rate.value):
+                numbers[2] = positive_text(Estimate(row.rate.value, row.rate.error))
+                numbers[2] += " (not usable)" * (not row.rate_is_usable)
+                numbers[3] += " (not usable)" * (not self.rates_can_rank)
             lines.append([row.name, *numbers, row.overall or "-"])
         return lines
 
@@ -124,7 +189,7 @@ class Ranking:
         Returns
         -------
         str
-            The table, both orders with their ties, whether they agree, and the notes.
+            The order by likelihood with its ties, the table, the order by rate, whether they agree, and the notes.
 
         Examples
         --------
@@ -132,12 +197,13 @@ class Ranking:
         >>> "best first: q, noise" in examples.ranking().summary()
         True
         """
-        lines = in_columns(self.table())
-        lines += [
-            "",
+        by_rate = [f"By the rate, best first: {self.by_rate}.", *self._agreement()]
+        lines = [
             f"By the likelihood of the outcomes, best first: {self.by_likelihood}.",
-            f"By the rate, best first: {self.by_rate}.",
-            *self._agreement(),
+            "",
+            *in_columns(self.table()),
+            "",
+            *(by_rate if self.rates_can_rank else ["The rates cannot be used, not even for an order."]),
             "",
             f"A is {self.rows[0].name} below {self.basins[0]:.4g}, and B above {self.basins[1]:.4g}. The likelihood "
             f"counts {self.halves} runs in {self.samples} independent samples.",

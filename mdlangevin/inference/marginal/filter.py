@@ -18,7 +18,7 @@ covariance is that of x, and `mean` holds s at the mean position. A flight then 
 stage costs the square of the state's size, not the cube.
 
 All numbers are duals (`runtime.dual`), so the same pass gives the derivatives by all parameters. To add a kind of
-parameter, put its derivatives into the tables (`tables.py`); nothing here changes. To add a force, add it and its slope
+parameter, put its derivatives into the `Tables` in `likelihood.py`, not here. To add a force, add it and its slope
 by y in `_forces`. The tests compare the result with the exact likelihood of linear dynamics, and its derivatives with
 finite differences. The number of CVs arrives as the length of a tuple, so numba compiles once for each and unrolls.
 """

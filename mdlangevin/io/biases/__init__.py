@@ -1,5 +1,5 @@
 """The force of the bias that acted on a run, from its own columns and from the files written beside it."""
 
-from .finder import ForceFiles, ForceFinder
+from .reader import BiasReader, ForceFiles
 
-__all__ = ["ForceFiles", "ForceFinder"]
+__all__ = ["BiasReader", "ForceFiles"]

@@ -5,30 +5,33 @@ import re
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from numbers import Integral
+from typing import Literal
 
 import numpy as np
 
 from ...ensemble.bias_columns import BiasColumn, find_bias_columns
 from ...errors import InputError
-from ..assembly import join_series
 from ..paths import listed
-from ..timeline import Series
-from .cells import is_ambiguous, rounding_steps
-from .dialects import HILLS, Dialect, dialect_of
-from .headers import PullKind
-from .labels import Column, column_of
-from .layout import Layout, TimeSource, are_whole, layout_of
-from .sets import named_sets, side_by_side
-from .table import Block, read_blocks
-from .units import DEGREE, converted
+from ..records.record import Record
+from ..timeseries import Series, join_series
+from .headers import HILLS, Dialect, PullKind, TableLayout, TimeSource, are_whole, dialect_of, layout_of
+from .labels import DEGREE, Column, column_of, converted
+from .table import Block, is_ambiguous, read_blocks, rounding_steps
 
 Choice = str | int
+Program = Literal["PLUMED", "Colvars", "trajectory", ""]
+SIDE_BY_SIDE = "give runs_in_columns=True (--runs-in-columns) if each column is a run of one CV"
 LONGEST_PULL = 30.0  # nm; a pull coordinate that goes beyond is an angle
+_LEGEND = re.compile(r'@\s*s(\d{1,4})\s+legend\s+"(.*)"', re.I)
+_GRAPH = re.compile(r"@\s*with\s+g(\d{1,4})", re.I)
+_TARGET = re.compile(r"@\s*target\s+(?:g(\d{1,4})\.)?s(\d{1,4})", re.I)
+
+_Set = tuple[str, list[Block]]
 
 
 @dataclass
-class TextFile:
-    """What was read from a text file.
+class CVFile:
+    """The CVs of one file as a time series, with what the file says of them.
 
     Attributes
     ----------
@@ -42,6 +45,16 @@ class TextFile:
     time_source : TimeSource
     pull : PullKind
         Which output of GROMACS's pull code the file says it is, if any.
+    program : Program
+        What wrote it, where that has an input to look for.
+    fields : list of str
+        The names of all its columns.
+    command : list of str
+        The words of the gmx command that wrote it.
+    driven : str
+        A bias that its header names.
+    record : Record or None
+        What the program's input says.
     """
 
     series: Series
@@ -50,6 +63,11 @@ class TextFile:
     biases: dict[BiasColumn, np.ndarray] = field(default_factory=dict)
     time_source: TimeSource = "stated"
     pull: PullKind = ""
+    program: Program = ""
+    fields: list[str] = field(default_factory=list)
+    command: list[str] = field(default_factory=list)
+    driven: str = ""
+    record: Record | None = None
 
 
 def choices_of(column: Choice | Iterable[Choice] | None) -> list[Choice] | None:
@@ -76,27 +94,17 @@ def find_column(path: str, names: Sequence[str], choice: Choice) -> int:
     raise InputError(f"{path}: has no column {choice!r}; {_menu(names)}")
 
 
-def read_text(path: str, choices: list[Choice] | None, has_dt: bool, notes: list[str]) -> TextFile:
-    """Read the chosen columns of a COLVAR, xvg or table file, in the file's own units.
+def read_text(path: str, choices: list[Choice] | None, has_dt: bool, notes: list[str]) -> CVFile:
+    """Read the chosen columns of a COLVAR, xvg or table file in its own units; with an empty list, all possible CVs.
 
     Later blocks are matched to the first by name.
     """
     blocks, dialect = _open(path, notes)
-    blocks, choices = _chosen_sets(path, blocks, choices, notes)
-    return _read_blocks(path, blocks, dialect, choices, has_dt, notes)
-
-
-def read_every_cv(path: str, notes: list[str]) -> TextFile:
-    """Read the columns that `possible_cvs` finds, from a file that starts with its time."""
-    blocks, dialect = _open(path, notes)
-    choices: list[Choice] = [*_candidates(blocks[0], layout_of(path, blocks[0], None, dialect, False, []))]
-    return _read_blocks(path, blocks, dialect, choices, False, notes)
-
-
-def _read_blocks(
-    path: str, blocks: list[Block], dialect: Dialect, choices: list[Choice] | None, has_dt: bool, notes: list[str]
-) -> TextFile:
-    parts: list[TextFile] = []
+    if choices == []:
+        choices = [*_candidates(blocks[0], layout_of(path, blocks[0], None, dialect, has_dt, []))]
+    else:
+        blocks, choices = _chosen_sets(path, blocks, choices, notes)
+    parts: list[CVFile] = []
     layout = None
     for block in blocks:
         previous, layout = layout, layout_of(path, block, layout, dialect, has_dt, notes)
@@ -108,14 +116,17 @@ def _read_blocks(
         if parts and [one.unit for one in part.columns] != [one.unit for one in parts[0].columns]:
             raise InputError(f"{where}: the unit of the CV differs from that in the rows above")
         # Without times, nothing shows that the rows after a new header go on.
-        untimed_again = layout is not previous and layout.clock is None
+        untimed_again = layout is not previous and layout.time_column is None
         if parts and (untimed_again or any(line.startswith("&") for _, line in block.header)):
             part.series.breaks.append(0)
         parts.append(part)
-    return joined(parts)
+    commands = (re.match(r"#\s+\S*gmx\S* (\S+ -.*|mdrun)$", line) for _, line in blocks[0].header)
+    return replace(
+        joined(parts), command=next((found[1].split() for found in commands if found), []), driven=dialect.bias
+    )
 
 
-def joined(parts: Sequence[TextFile]) -> TextFile:
+def joined(parts: Sequence[CVFile]) -> CVFile:
     """Chain the blocks of a file, or the files of a continued run."""
     biases = {
         column: np.concatenate([part.biases.get(column, np.full(len(part.series.values), np.nan)) for part in parts])
@@ -131,7 +142,7 @@ def possible_cvs(path: str) -> dict[int, Column]:
     return {index: layout.columns[index] for index in _candidates(blocks[0], layout)}
 
 
-def in_units(file: TextFile, units: Sequence[str] | None, notes: list[str]) -> TextFile:
+def in_units(file: CVFile, units: Sequence[str] | None, notes: list[str]) -> CVFile:
     """Return a file in nm and rad. `units` are those of its values, in place of the ones that it states."""
     path, count = file.series.name, len(file.columns)
     if units is not None and len(units) != count:
@@ -174,7 +185,7 @@ def _chosen_sets(
     path: str, blocks: list[Block], choices: list[Choice] | None, notes: list[str]
 ) -> tuple[list[Block], list[Choice] | None]:
     """Where the quantities of a file come one after another, put the chosen ones side by side."""
-    if not (sets := named_sets(blocks)):
+    if not (sets := _named_sets(blocks)):
         return blocks, choices
     legends = [legend for legend, _ in sets]
     if choices is None:
@@ -187,7 +198,7 @@ def _chosen_sets(
     indices = [find_column(path, names, choice) for choice in choices]
     if 0 in indices:
         raise InputError(f"{path}: column 0 is the time, not a CV; {_menu(names)}")
-    return [side_by_side(path, blocks[0], [sets[index - 1] for index in indices])], [*range(1, len(indices) + 1)]
+    return [_side_by_side(path, blocks[0], [sets[index - 1] for index in indices])], [*range(1, len(indices) + 1)]
 
 
 def _menu(names: Sequence[str]) -> str:
@@ -196,13 +207,13 @@ def _menu(names: Sequence[str]) -> str:
     return "its columns are " + listed((f"{index} {name}".strip() for index, name in enumerate(names)), 20)
 
 
-def _candidates(block: Block, layout: Layout) -> list[int]:
+def _candidates(block: Block, layout: TableLayout) -> list[int]:
     biases = find_bias_columns(layout.names)
     components = tuple(f"{column.action}." for column in biases.values() if column.action)
     others = [
         index
         for index, column in enumerate(layout.columns)
-        if index not in (layout.clock, *layout.counters)
+        if index not in (layout.time_column, *layout.counters)
         and index not in biases
         and not column.name.startswith(components)
         and not (column.is_time and len(column.name) > 1)
@@ -210,33 +221,33 @@ def _candidates(block: Block, layout: Layout) -> list[int]:
     return [index for index in others if np.isfinite(block.column(index)).any()] or others
 
 
-def _default_column(path: str, block: Block, layout: Layout, notes: list[str]) -> int:
+def _default_column(path: str, block: Block, layout: TableLayout, notes: list[str]) -> int:
     names, others = layout.names, _candidates(block, layout)
     if not others:
         raise InputError(f"{path}: has no column that could be a CV; {_menu(names)}")
     if len(others) > 1:
         if not names[others[0]]:
-            raise InputError(f"{path}: choose the CV with column; {_menu(names)}")
+            raise InputError(f"{path}: choose the CV with column, or {SIDE_BY_SIDE}; {_menu(names)}")
         notes.append(f"no column was chosen, so {names[others[0]]!r} was taken from {listed(names[i] for i in others)}")
     return others[0]
 
 
-def _cv_column(where: str, layout: Layout, choice: Choice) -> int:
+def _cv_column(where: str, layout: TableLayout, choice: Choice) -> int:
     names = layout.names
     if isinstance(choice, str) and choice not in names:  # the label may be given with its unit
         spellings = [(column.label, f"{column.name} ({column.unit})") for column in layout.columns]
         choice = next((index for index, labels in enumerate(spellings) if choice and choice in labels), choice)
     index = find_column(where, names, choice)
-    if index == layout.clock:
+    if index == layout.time_column:
         raise InputError(f"{where}: column {choice!r} is the time, not a CV; {_menu(names)}")
     return index
 
 
-def _read_block(path: str, block: Block, layout: Layout, indices: list[int], notes: list[str]) -> TextFile:
+def _read_block(path: str, block: Block, layout: TableLayout, indices: list[int], notes: list[str]) -> CVFile:
     bias_columns = find_bias_columns(layout.names)
     if any(column.kind == "hill height" for column in bias_columns.values()):
         raise InputError(f"{path}: {HILLS}; read the run's COLVAR, and put this file beside it or name it with forces")
-    for index in (layout.clock, *indices):
+    for index in (layout.time_column, *indices):
         if index in block.text:
             line, cell = block.text[index]
             fault = "is not a number"
@@ -246,21 +257,64 @@ def _read_block(path: str, block: Block, layout: Layout, indices: list[int], not
     lines = np.concatenate(block.lines)
     rows: slice | np.ndarray = slice(None)
     times = rounding = None
-    if layout.clock is not None:
-        times = block.column(layout.clock)
+    if layout.time_column is not None:
+        times = block.column(layout.time_column)
         if not (timed := np.isfinite(times)).all():
             if not timed.any():
                 raise InputError(f"{path}, line {lines[0]}: the time is not a number")
             notes.append(f"{path}, line {lines[timed.argmin()]}: dropped {(~timed).sum()} row(s) without a time")
             rows, times = timed, times[timed]
-        rounding = rounding_steps(times, [block.notation.spelled(row[layout.clock]) for row in block.printed])
+        rounding = rounding_steps(times, [block.notation.spelled(row[layout.time_column]) for row in block.printed])
         rounding *= layout.scale is not None or not are_whole(times)  # a count is exact
     values = np.column_stack([block.column(index)[rows] for index in indices])
-    return TextFile(
+    return CVFile(
         Series(path, values, times, rounding, layout.scale, lines=lines[rows]),
         [layout.columns[index] for index in indices],
         [1.0] * len(indices),
         {column: block.column(index)[rows] for index, column in bias_columns.items()},
         layout.source,
         layout.header.pull,
+        "PLUMED" if layout.header.plumed else "Colvars" if layout.names[0] == "step" else "",
+        layout.names,
+    )
+
+
+def _named_sets(blocks: Sequence[Block]) -> list[_Set]:
+    """Return the legend and the blocks of each set, or nothing unless several have their own, as from cpptraj."""
+    if len(blocks) < 2 or any(block.width != 2 for block in blocks):
+        return []
+    legends: dict[tuple[int, int], str] = {}
+    sets: dict[tuple[int, int], list[Block]] = {}
+    graph, key = 0, (0, 0)
+    for block in blocks:
+        for _, line in block.header:
+            if match := _GRAPH.match(line):
+                graph = int(match[1])
+            elif match := _LEGEND.match(line):
+                legends[graph, int(match[1])] = match[2]
+            elif match := _TARGET.match(line):
+                key = int(match[1] or graph), int(match[2])
+            elif line.startswith("&"):
+                key = key[0], key[1] + 1
+        sets.setdefault(key, []).append(block)
+    named = [(legends.get(key, ""), blocks_of_set) for key, blocks_of_set in sets.items()]
+    return named if len({legend for legend, _ in named if legend}) > 1 else []
+
+
+def _side_by_side(path: str, first: Block, sets: Sequence[_Set]) -> Block:
+    """Return one block with these sets as its columns, under the axis labels of the file's first block."""
+    tables = [np.concatenate([rows for block in blocks for rows in block.rows]) for _, blocks in sets]
+    blocks_of_set = sets[0][1]
+    for (legend, blocks), table in zip(sets, tables, strict=True):
+        if not np.array_equal(table[:, 0], tables[0][:, 0], equal_nan=True):
+            raise InputError(f"{path}: the sets {sets[0][0]!r} and {legend!r} do not have the same times")
+        for number, cell in (place for block in blocks for place in block.text.values()):
+            raise InputError(f"{path}, line {number}: {cell[:40]!r} is not a number")
+    header = [(number, line) for number, line in first.header if not _LEGEND.match(line)]
+    return replace(
+        blocks_of_set[0],
+        header=header + [(0, f'@ s{index} legend "{legend}"') for index, (legend, _) in enumerate(sets)],
+        width=1 + len(sets),
+        rows=[np.column_stack([tables[0][:, 0], *(table[:, 1] for table in tables)])],
+        lines=[lines for block in blocks_of_set for lines in block.lines],
     )

@@ -1,10 +1,31 @@
-"""What the label of a column says: its name, its unit, and whether it is a time, a count or a torsion."""
+"""The label of a column: its name, what kind of quantity it is, and its unit in nm, ps, rad or kJ/mol."""
 
+import math
 import re
 from dataclasses import dataclass
 
-from .units import is_only_a_unit, is_unit, picoseconds
+from ...units import KCAL
 
+DEGREE = math.pi / 180
+ANGSTROM = 0.1
+AKMA = 0.04888821  # ps: CHARMM's unit of time
+
+_MICRO = re.compile(r"\\xm\\f\{\d*\}|\\8m\\4|\$?\\mu\$? ?|[\u00b5\u03bc]")  # as xmgrace, TeX and Unicode write it
+_SECOND = re.compile(r"(f|p|n|u|m|femto|pico|nano|micro|milli|)[ -]?s(?:ec(?:ond)?s?)?\.?")
+_PREFIXES = {"f": 1e-3, "p": 1.0, "n": 1e3, "u": 1e6, "m": 1e9, "": 1e12}
+_OTHER_TIMES = {r"a\.?u\.?|atomic([ _]units?)?": 2.4188843265857e-5, r"akma": AKMA}
+_VALUES = {
+    r"deg(?:rees?|s|\.)?|[\u00b0\u00ba]|\\circ": ("rad", DEGREE),
+    r"rad(?:ians?|s)?": ("rad", 1.0),
+    r"nm|nanomet(?:er|re)s?": ("nm", 1.0),
+    r"[a\u00e5]|a\u030a|[a\u00e5]ng(?:s|str(?:o|\u00f6|oe)ms?)?\.?|\\aa|\\ce\\c": ("nm", ANGSTROM),
+    r"pm|picomet(?:er|re)s?": ("nm", 1e-3),
+    r"bohrs?": ("nm", 0.0529177210903),
+    r"[u\u00b5\u03bc]m": ("nm", 1e3),
+}
+_ENERGIES = {r"kj|kilojoules?": 1.0, r"kcal|kilocal\w*": KCAL, "j": 1e-3, "ev": 96.485332, r"ha|hartrees?": 2625.4996}
+_NUMBER = r"(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d{1,2})?"
+_OTHERS = re.compile(r"K|%|u|amu|Da|bar|atm|[kMG]?Pa|m?eV|k_?[bB]?T|(?i:kelvin|hartree|kj|kcal)|.*[a-zA-Z].*[/^].+")
 _BRACES = re.compile(r"(.+?)\s*\{([^{}]*)\}(\(.*\))?")  # i-PI's, before or after the arguments
 _BRACKETS = re.compile(r"(.+?)(\s*)[(\[]((?:[^()\[\]]|\([^()]*\))*)[)\]]")
 _SUFFIX = re.compile(r"(.+?)(?:[ _]in[ _]|\s*[/,]\s*|[ _.-])([^\s_/,.-]+)|(time)(\w{2})", re.I)
@@ -17,6 +38,53 @@ _COUNTER = re.compile(rf"((md|[nicv])[ _]?)?({_COUNT})([ _]?(nr|no|num(ber)?|id|
 _MAYBE_COUNTER = re.compile(r"index|idx|id|i|n|nr?\.?|no\.?|#|ts|row|sample|count|unnamed: 0", re.I)
 _TORSION = re.compile(r"dihed|torsion|improper|(?<![a-z])(dih|tors?|phi|psi|chi|omega|[\u03c6\u03c8])(?![a-z])", re.I)
 _ANGLE = re.compile(r"angle|theta", re.I)
+
+
+def picoseconds(unit: str, or_number: bool = False) -> float | None:
+    """Return the ps in a unit of time, or None if it is none. With `or_number`, it may be a number of ps."""
+    text = _MICRO.sub("u", unit).lower().strip()
+    if or_number and re.fullmatch(_NUMBER, text):
+        return float(text)
+    if match := _SECOND.fullmatch(text):
+        return _PREFIXES["u" if match[1] == "micro" else match[1][:1]]
+    return next((scale for pattern, scale in _OTHER_TIMES.items() if re.fullmatch(pattern, text)), None)
+
+
+def kilojoules(unit: str) -> float | None:
+    """Return the kJ/mol in a unit of energy, which may be a number of them, or None if it is none."""
+    if re.fullmatch(_NUMBER, text := re.sub(r"\s*(/|per)\s*mole?$", "", unit.lower().strip())):
+        return float(text)
+    return next((factor for pattern, factor in _ENERGIES.items() if re.fullmatch(pattern, text)), None)
+
+
+def is_md_time(unit: str) -> bool:
+    """Tell whether a unit is one of fs to us, which no column but the simulated time is likely to have."""
+    return 1e-3 <= (picoseconds(unit) or 0) <= 1e6
+
+
+def converted(unit: str) -> tuple[str, float]:
+    """Return the unit that values in `unit` are converted to, and the factor. Unknown units are kept."""
+    text = unit.lower().strip(" $")
+    if multiple := re.fullmatch(rf"({_NUMBER}) nm", text):
+        return "nm", float(multiple[1]) or 1.0
+    return next((found for pattern, found in _VALUES.items() if re.fullmatch(pattern, text)), (unit, 1.0))
+
+
+def is_length_or_angle(unit: str) -> bool:
+    """Tell whether a unit can be converted to nm or rad."""
+    return converted(unit)[0] in ("nm", "rad")
+
+
+def is_unit(text: str) -> bool:
+    """Tell whether a text is known as the unit of anything."""
+    return picoseconds(text) is not None or is_length_or_angle(text) or bool(_OTHERS.fullmatch(text))
+
+
+def is_only_a_unit(text: str) -> bool:
+    """Tell whether a word is a unit and cannot be a name, as ``a``, ``s`` or ``ang`` can."""
+    if len(text) < 2 or text.lower() in ("ang", "angs", "pm"):
+        return is_length_or_angle(text) and not text.isascii()
+    return is_md_time(text) or is_length_or_angle(text)
 
 
 @dataclass(frozen=True)

@@ -8,11 +8,12 @@ import lzma
 import re
 import zlib
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 
 from ...errors import InputError
 from ...runtime.files import PathLike
-from ..meter import count
 from ..paths import first_bytes, regular_file, unreadable
+from ..progress import count
 
 MAX_CHARACTERS = 4 * 2**30
 MAX_LINE = 2**20
@@ -42,12 +43,8 @@ _FULL_WIDTH = {0xFF01 + offset: chr(0x21 + offset) for offset in range(94)}
 
 def read_chunks(path: PathLike, notes: list[str]) -> Iterator[Chunk]:
     """Yield the number of a line, the lines from there on, and whether the last of them ended with a newline."""
-    number, rest, size = 1, "", 0
-    limit = min(MAX_CHARACTERS, max(_SMALL, _MAX_RATIO * regular_file(path).stat().st_size))
+    number, rest = 1, ""
     for text in _decoded(path, notes):
-        size += len(text)
-        if size > limit:
-            raise InputError(f"{path}: unpacks to more than {limit / 2**20:.0f} MiB, the limit for a file of its size")
         text = rest + text
         text = _COLOUR.sub("", text) if "\x1b" in text else text
         if "\0" in text.rstrip("\0"):
@@ -80,16 +77,30 @@ def _decoded(path: PathLike, notes: list[str]) -> Iterator[str]:
         raise InputError(f"{path}: larger than the limit of {MAX_CHARACTERS / 2**30:g} GiB for text; split it")
     try:
         with opener(path) if opener else regular_file(path).open("rb") as stream:
-            data = stream.read(4)
+            data, unchecked = stream.read(4), opener
             decoder = io.IncrementalNewlineDecoder(_decoder(data), translate=True)
             while data:
                 yield _plain(decoder.decode(data))
                 data = stream.read1(_CHUNK)
+                if unchecked and stream.tell() > _SMALL // 4:
+                    _check_size(path, unchecked)
+                    unchecked = None
             yield _plain(decoder.decode(b"", final=True))
     except EOFError:
         notes.append(f"{path}: the compressed file is cut short; kept what could be unpacked")
     except (OSError, zlib.error, lzma.LZMAError, UnicodeError) as error:
         raise unreadable(path, error) from None
+
+
+def _check_size(path: PathLike, opener: Callable[[PathLike], io.BufferedIOBase]) -> None:
+    """Refuse a file that unpacks beyond the limit. Counting its bytes is a hundred times faster than parsing them."""
+    limit = min(MAX_CHARACTERS, max(_SMALL, _MAX_RATIO * regular_file(path).stat().st_size))
+    with opener(path) as stream, suppress(EOFError):
+        while stream.read(_SMALL // 16):
+            if stream.tell() > limit:
+                raise InputError(
+                    f"{path}: unpacks to more than {limit / 2**20:.0f} MiB, the limit for a file of its size"
+                )
 
 
 def _decoder(start: bytes) -> codecs.IncrementalDecoder:

@@ -6,10 +6,9 @@ from typing import BinaryIO
 
 import numpy as np
 
-from ...cvs.featurizer import frames_at_once
+from ...cvs.timesteps import frames_at_once
 from ...errors import InputError
-from .frames import Frame, Frames, Request, stacked
-from .titles import parse_title
+from .frames import Frame, Frames, Request, parse_title, stacked
 
 _FIRST_COLUMN = 20  # of the positions
 _BOX_ORDER = [0, 4, 8, 1, 2, 3, 5, 6, 7]  # the place of each number of the last line among the box vectors

@@ -15,16 +15,12 @@ from MDAnalysis.coordinates.XTC import XTCReader
 from MDAnalysis.lib.util import openany
 
 from ...errors import InputError
-from ..gromacs.xtc import MAGIC, MAGIC_LARGE
 from ..paths import first_bytes, unreadable
 from . import trr
-from .choice import EVERY_FRAME, FrameChoice
-from .clocks import doubted
-from .frames import Frames, Locate, Request
+from .frames import EVERY_FRAME, FrameChoice, Frames, Locate, Request
 from .gro import read_gro
-from .opening import Opener, silence
-from .readers import read_mdtraj, read_reader
-from .xtc import read_xtc
+from .readers import Opener, read_mdtraj, read_reader, silence, with_time_doubt
+from .xtc import MAGIC, MAGIC_LARGE, read_xtc
 
 if TYPE_CHECKING:
     import mdtraj
@@ -77,7 +73,7 @@ def read_frames(
     else:
         current = trajectory.ts.frame
         try:
-            yield from read_reader(trajectory, request)
+            yield from read_reader(trajectory, request, n_atoms)
         finally:
             with silence():
                 trajectory[current]
@@ -87,10 +83,10 @@ def _read_file(path: str, n_atoms: int, opener: Opener, request: Request) -> Ite
     fast = _FAST_PATHS.get(int.from_bytes(first_bytes(path, 4), "big"))
     if fast and opener.reader in (None, XTCReader, TRRReader):
         with open(path, "rb") as stream:  # noqa: PTH123  (with thousands of small files, Path is felt)
-            yield from _as_told(fast(stream, _of_subset(request, opener)), opener)
+            yield from _with_times(fast(stream, _of_subset(request, opener)), opener)
     elif opener.reader_for(path, request.name) is GROReader:
         with openany(path, "rb") as stream:
-            yield from _as_told(read_gro(stream, request), opener)
+            yield from _with_times(read_gro(stream, request), opener)
     else:
         try:
             reader = opener.open(path, request.name, n_atoms)
@@ -99,7 +95,7 @@ def _read_file(path: str, n_atoms: int, opener: Opener, request: Request) -> Ite
                 raise
             raise InputError(f"{error}. It is damaged, or of another format or version than xtc and trr") from None
         with reader:
-            yield from read_reader(reader, request)
+            yield from read_reader(reader, request, n_atoms)
 
 
 def _of_subset(request: Request, opener: Opener) -> Request:
@@ -118,10 +114,10 @@ def _of_subset(request: Request, opener: Opener) -> Request:
     return request._replace(locate=locate)
 
 
-def _as_told(blocks: Iterator[Frames], opener: Opener) -> Iterator[Frames]:
+def _with_times(blocks: Iterator[Frames], opener: Opener) -> Iterator[Frames]:
     """Follow MDAnalysis's option ``time_offset``, and look for times that are frame numbers."""
     offset = np.asarray(opener.options.get("time_offset", 0), float)
-    for block in map(doubted, blocks):
+    for block in map(with_time_doubt, blocks):
         if offset and block.times is not None:  # they stay as coarse as the file rounds them
             block = block._replace(times=(block.times + offset).astype(np.float32).astype(float))
         yield block

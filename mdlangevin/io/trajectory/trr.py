@@ -10,10 +10,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...cvs.featurizer import frames_at_once
+from ...cvs.timesteps import frames_at_once
 from ...errors import InputError
 from .frames import Frame, Frames, Request, gather, stacked
-from .tail import COMPARED, damaged, is_zero_filled, zeros_before
+from .truncation import COMPARED, damaged, is_zero_filled, zeros_before
 
 MAGIC = 1993
 _BLOCK = 2**25  # bytes that are read for one block at most, so that an interruption is soon seen

@@ -1,1 +1,0 @@
-"""The choice among models, and the error that comes of having to choose."""

@@ -1,1 +1,0 @@
-"""The corrected and the uncorrected likelihood of Girardier et al."""

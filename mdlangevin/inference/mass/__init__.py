@@ -1,1 +1,0 @@
-"""The mass of the CVs: from the user, the topology, frames at equilibrium, or the likelihood."""

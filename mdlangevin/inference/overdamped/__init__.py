@@ -1,1 +1,0 @@
-"""The exact likelihood of diffusion along one CV."""

@@ -1,1 +1,0 @@
-"""The files of GROMACS that need readers of our own."""
