@@ -22,7 +22,7 @@ myst_heading_anchors = 3
 autodoc_member_order = "bysource"
 autodoc_typehints = "none"
 napoleon_use_ivar = True
-html_theme_options = {"page_width": "1150px"}
+html_theme_options = {"page_width": "1250px", "body_max_width": "none", "code_font_size": "0.75em"}  # 120 columns fit
 
 
 class CommandHelp(Directive):

@@ -1,12 +1,13 @@
 """Draw the manual's pictures from the shipped data and from known models: python docs/figures.py [NAME ...]
 
-Without names, all are drawn. The picture of the report needs chromium.
+Without names, all are drawn. The picture of the report needs chromium, and that of a campaign GROMACS.
 """
 
 import io
 import subprocess
 import sys
 import tempfile
+from collections import Counter
 from collections.abc import Callable, Sequence
 from functools import cache
 from pathlib import Path
@@ -72,16 +73,20 @@ def c60() -> Image.Image:
 
 
 def shoot() -> Image.Image:
-    axs = panels(3, sharey=True)
-    kinds = {"shots": ("from the top", 16), "basins": ("in the basins", 2), "spread": ("from the slopes", 16)}
-    for ax, (name, (title, count)) in zip(axs, kinds.items(), strict=True):
-        runs = np.degrees(np.load(DATA / f"liquids/glycol_torsion/{name}.npy")[0, :count, 0].astype(float))
-        runs = np.abs((runs + 180) % 360 - 180)[:, : None if name == "basins" else 101]
-        for run in runs:
-            ax.plot(0.01 * np.arange(len(run)), run, color=ORANGE if run[-1] > 120 else BLUE, linewidth=0.6)
-        ax.plot(np.zeros(count), runs[:, 0], "k.")
-        ax.set(xlabel="time (ps)", title=title)
-    axs[0].set_ylabel("|torsion| (degrees)")
+    files = (DATA / "peptide/inputs" / name for name in ("eq.gro", "topol.top", "run.mdp"))
+    with tempfile.TemporaryDirectory() as folder:
+        study = ml.shoot(*files, lambda universe: ml.Dihedral(universe.atoms[[4, 6, 8, 14]]), (-0.8, 0.6), folder)
+    runs, (left, right) = study.ensemble, (axs := panels(2))
+    report.plot_free_energy(study.model, left, color=BLUE)
+    starts = np.array([run[0] for run, bias in zip(runs.runs, runs.start_bias, strict=True) if bias][::8])
+    left.plot(starts, study.model.free_energy(starts) + 1.5, "|", color=ORANGE, label="starts of shots")
+    left.legend(frameon=False)
+    times: Counter[float] = Counter()
+    for run, bias, spacing in zip(runs.runs, runs.bias, runs.spacings, strict=True):
+        if bias:
+            times[(bias.centre + np.pi) % (2 * np.pi) - np.pi] += len(run) * spacing
+    right.bar(list(times), list(times.values()), 0.07, color=BLUE)
+    right.set(xlabel="centre of the window (rad)", ylabel="time (ps)", xlim=left.get_xlim())
     return drawn(axs)
 
 
@@ -169,6 +174,10 @@ def rates() -> Image.Image:
     return drawn(axs)
 
 
+def comparing() -> Image.Image:
+    return drawn(ml.compare_results(DATA / "temperatures" / "*").plot(Figure()).axes, dpi=80)
+
+
 def ranking() -> Image.Image:
     """Rank CVs whose order is known. The shipped shots all start at the top, and so cannot tell theirs apart."""
     grid, random = np.linspace(-2.5, 2.5, 201), np.random.default_rng(0)
@@ -198,7 +207,7 @@ def first_screen() -> Image.Image:
 
 PICTURES: dict[str, Callable[[], Image.Image]] = {
     draw.__name__: draw
-    for draw in (c60, shoot, shots, projection, inputs, fitting, measured, vibrations, rates, ranking)
+    for draw in (c60, shoot, shots, projection, inputs, fitting, measured, vibrations, rates, comparing, ranking)
 } | {"report": first_screen}
 
 if __name__ == "__main__":
