@@ -32,7 +32,14 @@ from ..sampling.measurement import measure_profile
 from ..sampling.profile import MeasuredProfile
 from ..sampling.runs import Runs, in_fixed_order, showing_dynamics, without_swaps
 from .advice import fitted_remedies
-from .checks.assumptions import TauWindow, assumption_findings, basins_of, check_same_cvs, lag_findings
+from .checks.assumptions import (
+    TauWindow,
+    assumption_findings,
+    basins_of,
+    check_same_cvs,
+    friction_findings,
+    lag_findings,
+)
 from .checks.consistency import (
     default_fit_finding,
     effective_mass_finding,
@@ -40,7 +47,7 @@ from .checks.consistency import (
     mass_finding,
     profile_finding,
 )
-from .checks.measurement import measurement_findings
+from .checks.measurement import measurement_findings, unsettled_findings
 from .checks.outcomes import SLOW_VARIABLES, outcome_findings
 from .checks.residuals import RecoveredNoise, innovation_findings, velocity_finding
 from .checks.resimulation import Resimulation
@@ -259,7 +266,8 @@ def diagnose(
         progress.stage("checking the model")
         # The dynamics are checked as they were fitted freely, before F was fixed to a measured profile.
         held = own and model.measured.profile is not None
-        profile = model.measured.profile if held else measure_profile(Runs.of(runs), model.dynamics.domain)[0].profile
+        measurement = model.measured if held else measure_profile(Runs.of(runs), model.dynamics.domain)[0]
+        profile = measurement.profile
         free = replace(model, posterior=model.free_fit) if own and model.free_fit else model
         found, faults = _check_dynamics(free, runs, own, kernel, best)
 
@@ -267,6 +275,7 @@ def diagnose(
         counted = counted_finding(comparison, volterra and model.states is not None) if comparison else None
         confirmed = counted is not None and counted.level == GOOD
         sources, measured = measurement_findings(model, ensemble, profile if volterra else None, faults, confirmed)
+        sources += unsettled_findings(model, measurement.unsettled, "profile" in measured)
         # Basin runs against the free fit only hint at what a measured profile and time have settled.
         superseded = [SLOW_VARIABLES] if measured >= {"profile", "time"} else []
         findings = [
@@ -295,7 +304,11 @@ def _check_dynamics(
     check_length(moving, stride)
     if model.overdamped:
         replay, frames = _resimulate(model, data, stride, stride), data.frames(stride)
-        findings = *lag_findings(model), *outcome_findings(model.posterior, replay, False)
+        findings = (
+            *lag_findings(model),
+            *friction_findings(model, data),
+            *outcome_findings(model.posterior, replay, False),
+        )
         return replace(nothing, findings=findings, replay=replay), _faults(
             _with_residual_inertia(model, frames), frames
         )

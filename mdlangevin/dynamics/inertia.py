@@ -23,9 +23,14 @@ def relaxes_between_frames(dynamics: Dynamics, tau: float, position: ArrayLike |
 
     Any faster diffusion would then fit too.
     """
+    return relaxation_rate(dynamics, position) * tau > _MOST_RELAXATION
+
+
+def relaxation_rate(dynamics: Dynamics, position: ArrayLike | None = None) -> float:
+    """Return the squared frequency over the friction, in 1/ps: at a position, or else where most frames are."""
     points = dynamics.to_points(dynamics.domain.typical(100) if position is None else np.reshape(position, (1, -1)))
     friction = np.abs(np.linalg.eigvals(dynamics.response(points))).max(axis=1)
-    return bool(np.median(dynamics.squared_frequency(points) / friction) * tau > _MOST_RELAXATION)
+    return float(np.median(dynamics.squared_frequency(points) / friction))
 
 
 def resolves_inertia(dynamics: Dynamics, tau: float) -> bool:

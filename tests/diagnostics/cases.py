@@ -182,6 +182,15 @@ def diffusion():
     return fit(diffusive_shots(), method="overdamped")
 
 
+def high_friction_as_diffusion():
+    """The frames show the inertia, but Kramers's rate is only 1 % below that of diffusion."""
+    return fit(known.double_well(100, 10, 0.01, seed=27, friction=60), method="overdamped")
+
+
+def inertia_as_diffusion():
+    return fit(known.double_well(300, 8, 0.02, seed=28), method="overdamped")
+
+
 def diffusion_as_inertia():
     return fit(diffusive_shots(), method="marginal", mass=1, memory=0, friction="constant")
 
@@ -203,11 +212,11 @@ def diffusion_under_umbrellas():
     return fit(diffusive_windows())
 
 
-def diffusion_under_recorded_forces():
+def diffusion_under_recorded_forces(method="auto"):
     """The same windows, with the force of the bias but not its energy, so that they cannot be reweighted."""
     runs = diffusive_windows()
     forces = [ml.RecordedBias(SPRING * (centre - run)) for centre, run in zip(CENTRES, runs.runs, strict=True)]
-    return fit(runs.replace(bias=forces))
+    return fit(runs.replace(bias=forces), method=method)
 
 
 # Measured profiles

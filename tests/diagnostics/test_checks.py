@@ -27,6 +27,7 @@ ALWAYS_LISTED = {
     "Window for tau": (c.corrected_at_small_tau, c.corrected_at_large_tau),
     "Recovered noise": (c.corrected_at_small_tau, c.corrected_at_large_tau),
     "Markovian lag": (c.diffusion, c.memory_as_diffusion),
+    "High friction": (c.high_friction_as_diffusion, c.inertia_as_diffusion),
     "Estimate with no model": (c.true_model_with_windows, c.shallow_model_with_windows),
     "Hysteresis": (c.right_windows, c.lagging_windows),
     "Length of the windows": (c.right_windows, c.windows_with_a_slow_force),
@@ -85,6 +86,11 @@ def test_it_passes(check, case):
 def test_it_fails(check, case):
     found = c.findings(case)[check]
     assert found.level in ("doubtful", "bad"), found
+
+
+@pytest.mark.slow
+def test_a_named_method_does_not_escape_the_check_of_the_bias():
+    assert "Settled bias" in [one.check for one in c.diffusion_under_recorded_forces("overdamped").problems]
 
 
 def checks_in(source):

@@ -4,17 +4,19 @@ The paper's estimators need a tau that is longer than the memory and shorter tha
 An overdamped model needs one at which the motion is Markovian, and the CV has not yet relaxed.
 """
 
+import math
 import warnings
 from dataclasses import dataclass
 
 import numpy as np
 
 from ...dynamics import Domain, Position
-from ...dynamics.inertia import relaxes_between_frames
+from ...dynamics.inertia import relaxation_rate, relaxes_between_frames
 from ...dynamics.splines import centres, lattice
 from ...ensemble import Ensemble
 from ...errors import InputError, InputWarning
 from ...inference.fitting import unstated_bias
+from ...inference.lag_time import NO_INERTIA, Observations, carry_over
 from ...kinetics.regions import format_position
 from ...memory import MemoryKernel, memory_kernel
 from ...memory.correlation import velocity_autocorrelation, velocity_frames
@@ -22,7 +24,7 @@ from ...model import Model
 from ...model.summary import barrier_errors, diffusion_text
 from ...sampling.runs import paired_halves, unwrapped_runs
 from ...shooting.outcomes import outcomes
-from ..findings import BAD, DOUBTFUL, GOOD, NOT_CHECKED, Finding
+from ..findings import BAD, DOUBTFUL, GOOD, NOT_CHECKED, Finding, grade
 
 _FEWEST_PATHS = 8
 _LOOSE_BARRIER = 2.0  # kT: with a larger error the rate is not known to within a factor of fifty
@@ -119,6 +121,24 @@ def lag_findings(model: Model) -> list[Finding]:
         text = f"{fast[0]} the CV forgets within {tau:g} ps where it was, so the frames do not show how it moves there"
         found.append(Finding("Relaxation", BAD, text, "save frames more often"))
     return found
+
+
+def friction_findings(model: Model, data: Observations) -> list[Finding]:
+    """Return by how much an overdamped model's rate exceeds that of Kramers, if the frames show the inertia.
+
+    Diffusion can fit frames that are far enough apart however low the friction is, but its rate holds only if the
+    friction is well above the frequency of the barrier.
+    """
+    if model.states is None or carry_over(data.frames(1)) <= NO_INERTIA:
+        return []
+    squared_velocity = np.mean(np.concatenate([np.diff(run, axis=0) for run in data.runs]) ** 2, axis=0) / data.dt**2
+    diffusion = model.dynamics.diffusion(np.reshape(model.states.top, (1, -1)))[0].diagonal()
+    friction = np.min(squared_velocity / diffusion)
+    factor = 0.5 + math.sqrt(0.25 + relaxation_rate(model.dynamics, model.states.top) / friction)
+    text = f"the frames show a friction of about {friction:.2g}/ps, at which diffusion overstates the rate of Kramers's"
+    text += f" theory by a factor {factor:.2f}"
+    remedy = "use the default method, which fits the inertia"
+    return [Finding("High friction", grade(math.log(factor), 0.0, 0.2, 0.7), text, remedy, "dynamics")]
 
 
 def _only_reactive(ensemble: Ensemble, basins: tuple[float, float]) -> bool:

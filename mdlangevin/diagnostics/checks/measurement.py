@@ -49,6 +49,15 @@ def measurement_findings(
     return [*findings, time], frozenset(["profile"] * spanned + measured)
 
 
+def unsettled_findings(model: Model, unsettled: int, spanned: bool) -> list[Finding]:
+    """Return the doubt on a profile that rests on diffusion under the bias of so many `unsettled` runs."""
+    if not (unsettled and model.overdamped) or spanned:
+        return []
+    text = f"the bias of {unsettled} run(s) cannot be reweighted, and the model has no inertia"
+    remedy = "run on until the CV has made several round trips, and print the energy of the bias"
+    return [Finding("Settled bias", DOUBTFUL, text, remedy, "profile")]
+
+
 def _covers_the_barrier(profile: MeasuredProfile, model: Model) -> bool:
     """Return whether one measured region holds both wells and the top or, with no barrier, nearly all frames."""
     return joins_the_wells(profile, model.states) if model.states else profile.covers(model.dynamics.domain)
@@ -60,10 +69,6 @@ def _sampling_findings(model: Model, ensemble: Ensemble, spanned: bool) -> list[
     if measured.drifting:
         text = f"{measured.drifting} run(s) are declared to be at equilibrium, but their histogram drifts in time"
         found.append(Finding("Equilibrium", DOUBTFUL, text, "drop their beginning, or run them for longer", "runs"))
-    if measured.unsettled and model.overdamped and not spanned:
-        text = f"the bias of {measured.unsettled} run(s) cannot be reweighted, and the frames show no inertia"
-        remedy = "run on until the CV has made several round trips, and print the energy of the bias"
-        found.append(Finding("Settled bias", DOUBTFUL, text, remedy, "profile"))
     if (profile := measured.profile) is None:
         return found
     if gap := profile.gap():
