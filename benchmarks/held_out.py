@@ -18,9 +18,10 @@ from .timing import table_row
 
 
 def from_the_top(campaign: ml.Ensemble) -> ml.Ensemble:
-    """Return the shots from the top, whole and stopped, without the windows and the basin runs."""
+    """Return the shots from the top, whole and stopped, with nothing else that the campaign knows."""
     names = (Path(origin).name for origin in campaign.origins)
-    return campaign.select([run for run, name in enumerate(names) if name.startswith(("top", "flux1"))])
+    rows = [run for run, name in enumerate(names) if name.startswith(("top", "flux1"))]
+    return campaign.select(rows).replace(rotamers=())
 
 
 def cells(runs: ml.Ensemble, truth: dict[str, float]) -> list[str]:

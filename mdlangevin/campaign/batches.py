@@ -15,6 +15,7 @@ from ..inference import fit
 from ..inference.lag_time import INERTIAL, persistence
 from ..io.paths import CAMPAIGN_RUNS
 from ..report import Study
+from .rotamers import rotamers_in
 from .runner import Runner
 from .system import System
 
@@ -112,9 +113,10 @@ class Plan(ABC):
 
     def study(self) -> Study:
         """Save the runs, and fit them."""
-        ensemble = self.ensemble()
-        ensemble = ensemble.replace(notes=[*self.runner.manifest.notes, *ensemble.notes])
-        ensemble.save(self.runner.manifest.folder / CAMPAIGN_RUNS)
+        ensemble, manifest = self.ensemble(), self.runner.manifest
+        rotamers = [*rotamers_in(manifest, self.runner.system.torsions), *ensemble.rotamers]
+        ensemble = ensemble.replace(notes=[*manifest.notes, *ensemble.notes], rotamers=rotamers)
+        ensemble.save(manifest.folder / CAMPAIGN_RUNS)
         return Study.of(fit(ensemble), ensemble)
 
     def wanted(self, place: str) -> int:

@@ -21,6 +21,7 @@ from ..shooting.outcomes import around
 from ..units import BOLTZMANN
 from .engine.md import STRUCTURE, Engine, State, point_file, read_states
 from .manifest import Outcome
+from .rotamers import Torsions
 
 Half = Literal["fwd", "bwd"]
 HALVES: tuple[Half, Half] = "fwd", "bwd"
@@ -36,7 +37,8 @@ _users_code = Lock()  # a CV of the user's own need not be safe in threads
 class System:
     """What is simulated, and what is measured. The first CV steers the campaign.
 
-    Shots keep the `stored` atoms, and `frozen` tells for each atom and axis whether it is held still.
+    Shots keep the `stored` atoms, and `frozen` tells for each atom and axis whether it is held still. The `torsions`
+    next to the CVs are watched.
     """
 
     engine: Engine
@@ -44,6 +46,7 @@ class System:
     basins: tuple[float, float]
     stored: np.ndarray
     frozen: np.ndarray
+    torsions: Torsions
 
     @property
     def cv(self) -> Featurizer:

@@ -3,6 +3,7 @@
 from .bias import Bias, GivenBias, HarmonicBias, RecordedBias
 from .bias_columns import BiasMark
 from .ensemble import Ensemble, checked_basins
+from .fields import Rotamers
 from .symmetry import Symmetry
 from .topology_mass import TopologyMass
 
@@ -13,6 +14,7 @@ __all__ = [
     "GivenBias",
     "HarmonicBias",
     "RecordedBias",
+    "Rotamers",
     "Symmetry",
     "TopologyMass",
     "checked_basins",

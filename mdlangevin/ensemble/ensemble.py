@@ -23,7 +23,7 @@ from .bias import (
     scaled_umbrella,
 )
 from .bias_columns import BiasMark, beyond_umbrellas
-from .fields import Fields, Kind, Period, biases_of, compact, default_names, one_per_run, per_cv, per_run
+from .fields import Fields, Kind, Period, Rotamers, biases_of, compact, default_names, one_per_run, per_cv, per_run
 from .joining import SAME_SPACING, copies_among, joined_fields
 from .storage import stored_fields, write_ensemble
 from .topology_mass import TopologyMass
@@ -75,6 +75,8 @@ class Ensemble:
         The remedy for entries of `bias_columns`, and whether they are to be ignored.
     assumed : sequence of str
         The defaults that stood in for what neither the user nor the files said, each with the flag that changes it.
+    rotamers : sequence of Rotamers
+        What the torsions next to the CV did, as `shoot` records it.
 
     Attributes
     ----------
@@ -112,6 +114,7 @@ class Ensemble:
         profile_only: bool | Sequence[bool] = False,
         bias_marks: Sequence[BiasMark] = (),
         assumed: Sequence[str] = (),
+        rotamers: Sequence[Rotamers] = (),
     ) -> None:
         self.runs = _checked_runs(runs)
         count, cvs = len(self.runs), self.n_cvs
@@ -144,6 +147,7 @@ class Ensemble:
         declared = zip(per_run(profile_only, count, "profile_only"), biases_of(self), strict=True)
         self.profile_only = tuple(bool(only) or lacks_force(own) for only, own in declared)
         self.bias_marks, self.assumed = tuple(BiasMark(*mark) for mark in bias_marks), tuple(assumed)
+        self.rotamers = tuple(Rotamers(str(name), *map(int, counts)) for name, *counts in rotamers)
 
     @property
     def n_cvs(self) -> int:

@@ -1,7 +1,7 @@
 """The arguments and the attributes of an `Ensemble`, for the code that it is built on."""
 
 from collections.abc import Iterable, Sequence
-from typing import Literal, Protocol, TypedDict, TypeVar, cast
+from typing import Literal, NamedTuple, Protocol, TypedDict, TypeVar, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -16,6 +16,17 @@ Period = float | Sequence[float | None] | None
 Kind = Literal["", "shot", "chain", "window", "equilibrium", "stopped"]
 SHOTS = "shot", "stopped", "chain"
 """What a run is declared to be; empty if nothing is declared."""
+ENOUGH_CHANGES = 20  # of rotamer: ten round trips, which give the ratio of two populations to about 45 %
+
+
+class Rotamers(NamedTuple):
+    """A torsion next to the CV: how often it changed rotamer between saved points, and how many lie in each."""
+
+    torsion: str
+    changes: int
+    gauche_plus: int
+    trans: int
+    gauche_minus: int
 
 
 class Fields(TypedDict, total=False):
@@ -40,6 +51,7 @@ class Fields(TypedDict, total=False):
     profile_only: bool | Sequence[bool]
     bias_marks: Sequence[BiasMark]
     assumed: Sequence[str]
+    rotamers: Sequence[Rotamers]
 
 
 class EnsembleLike(Protocol):
@@ -65,6 +77,7 @@ class EnsembleLike(Protocol):
     profile_only: tuple[bool, ...]
     bias_marks: tuple[BiasMark, ...]
     assumed: tuple[str, ...]
+    rotamers: tuple[Rotamers, ...]
 
     @property
     def n_cvs(self) -> int: ...

@@ -48,6 +48,7 @@ def joined_fields(parts: Sequence[EnsembleLike]) -> Fields:
         profile_only=[flag for part in parts for flag in part.profile_only],
         bias_marks=list(dict.fromkeys(mark for part in parts for mark in part.bias_marks)),
         assumed=list(dict.fromkeys(line for part in parts for line in part.assumed)),
+        rotamers=list(dict.fromkeys(entry for part in parts for entry in part.rotamers)),
     )
 
 

@@ -59,7 +59,7 @@ def from_comments(path: PathLike, lines: Iterable[str], values: np.ndarray) -> S
 
 
 def _stored(ensemble: EnsembleLike) -> tuple[int, dict[str, Any], dict[str, np.ndarray]]:
-    header = {name: getattr(ensemble, name) for name in (*_HEADER_FIELDS, "bias_marks", "assumed")}
+    header = {name: getattr(ensemble, name) for name in (*_HEADER_FIELDS, "bias_marks", "assumed", "rotamers")}
     header["bias"] = ensemble.bias and [_entry(bias) for bias in ensemble.bias]
     arrays = {
         "values": _packed(ensemble.runs),
@@ -110,6 +110,7 @@ def stored_fields(path: PathLike, stored: Stored | None = None) -> Iterator[Fiel
             topology_mass=mass,
             bias_marks=marks,
             assumed=assumed,
+            rotamers=header.get("rotamers", []),
         )
         if "kinds" in header:
             starts = [entry and HarmonicBias(*entry) for entry in header["start_bias"]]

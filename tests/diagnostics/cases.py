@@ -239,6 +239,14 @@ def right_windows():
     return both_sweeps(lambda _: 0.0)
 
 
+def free_neighbour():
+    return profile(windows().replace(rotamers=[("chi2", 40, 50, 100, 50)]))
+
+
+def stuck_neighbour():
+    return profile(windows().replace(rotamers=[("chi1", 40, 50, 100, 50), ("chi2", 3, 50, 145, 5)]))
+
+
 def lagging_windows():
     return both_sweeps(lambda side: -2.0 * side)
 

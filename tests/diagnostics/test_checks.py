@@ -6,6 +6,7 @@ from pathlib import Path
 
 import pytest
 
+import mdlangevin as ml
 from mdlangevin import diagnostics
 
 from . import cases as c
@@ -31,6 +32,7 @@ ALWAYS_LISTED = {
     "Estimate with no model": (c.true_model_with_windows, c.shallow_model_with_windows),
     "Hysteresis": (c.right_windows, c.lagging_windows),
     "Length of the windows": (c.right_windows, c.windows_with_a_slow_force),
+    "Neighbouring torsions": (c.free_neighbour, c.stuck_neighbour),
     "Evidence for the profile": (c.right_windows, c.windows_with_a_gap),
     "Evidence for the time": (c.counted, c.right_windows),
     "Memory kernel": (c.true_torsion, c.sticky_torsion),
@@ -86,6 +88,15 @@ def test_it_passes(check, case):
 def test_it_fails(check, case):
     found = c.findings(case)[check]
     assert found.level in ("doubtful", "bad"), found
+
+
+@pytest.mark.slow
+def test_a_rotamer_that_was_never_reached_is_named_and_campaigns_add_up():
+    one, other = (c.windows().select(range(start, 13, 2)) for start in (0, 1))
+    one, other = one.replace(rotamers=[("chi2", 12, 90, 10, 0)]), other.replace(rotamers=[("chi2", 9, 20, 80, 0)])
+    diagnosis = c.profile(ml.Ensemble.concatenate([one, other]))
+    assert diagnosis.profile_verdict == "good"
+    assert "Not checked. Neighbouring torsions: chi2 never reached gauche-" in diagnosis.summary()
 
 
 @pytest.mark.slow

@@ -8,6 +8,7 @@ from functools import partial
 import numpy as np
 
 from ...ensemble.bias import nearest
+from ...ensemble.fields import ENOUGH_CHANGES
 from ...errors import InputError, MdlangevinWarning
 from ...inference import fit
 from ...model import Model
@@ -17,6 +18,7 @@ from ..batches import BASINS, TOP, Batch, Options, Scales, Work, goal_text, iner
 from ..engine.md import STRUCTURE
 from ..manifest import Window
 from ..pull import Pull
+from ..rotamers import rotamers_in
 from ..runner import Runner
 from ..system import System, first_exit
 from .allocation import Place, Target, allocate
@@ -99,7 +101,7 @@ def _next_batch(plan: UmbrellaPlan, goals: tuple[float | None, float | None], bu
             return True, longer
         raise
     first = _first_batch(plan, landscape)
-    return bool(first), first or _for_the_goals(plan, model, landscape, *goals, budget)
+    return bool(first), first or _for_the_goals(plan, model, landscape, *goals, budget) or _for_rotamers(plan, budget)
 
 
 def _add_windows(plan: UmbrellaPlan, windows: list[Window]) -> None:
@@ -217,6 +219,15 @@ def _for_the_goals(
         places[name] = Place(plan.runs_of(own), spacing, plan.top_of(name).spread, lambda _, step=step: step, count)  # type: ignore[misc]
     most = min(_GROWTH * manifest.picoseconds, budget - manifest.picoseconds)
     return allocate(targets, places, landscape.positions, plan.placement.period, most)
+
+
+def _for_rotamers(plan: UmbrellaPlan, budget: float) -> Batch:
+    """Return a further segment of the main windows if a torsion changed too seldom, and the budget can mend that."""
+    manifest = plan.runner.manifest
+    fewest = min((one.changes for one in rotamers_in(manifest, plan.runner.system.torsions)), default=ENOUGH_CHANGES)
+    if plan.options.has_goal or fewest >= ENOUGH_CHANGES or fewest * budget / manifest.picoseconds < ENOUGH_CHANGES:
+        return {}
+    return {name: 1 for name in manifest.windows if plan.wanted(name) >= FIRST_SEGMENTS}
 
 
 def _sharing_a_top(plan: UmbrellaPlan, place: str) -> list[str]:

@@ -1,17 +1,18 @@
 """Checks of what the barrier and the time rest on: a measurement, an exact model, or a model that nothing confirms.
 
-A measured profile is checked for drift, overlap, hysteresis and the length of its windows.
+A measured profile is checked for drift, overlap, hysteresis, the length of its windows and the rotamers next to the CV.
 """
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
 from ...dynamics import Estimate, Position
 from ...dynamics.uncertainty import HYSTERESIS, STATISTICS
-from ...ensemble import Ensemble, HarmonicBias
+from ...ensemble import Ensemble, HarmonicBias, Rotamers
 from ...ensemble.bias import nearest
-from ...ensemble.fields import biases_of
+from ...ensemble.fields import ENOUGH_CHANGES, biases_of
 from ...inference.constrained import TRANSIENT
 from ...kinetics import States
 from ...kinetics.measured import ends_apart
@@ -29,6 +30,7 @@ _DRIFT = 0.3  # kT: a change of the barrier without the runs' beginnings that ma
 _BLOCKS = 6, 48  # in each window
 _GROWTH = 2.0  # of the variance from the short blocks to the long ones
 _LARGE = 0.2  # kT: the part of the error that only the long blocks show
+_ROTAMERS = "gauche+", "trans", "gauche-"
 
 
 def measurement_findings(
@@ -43,6 +45,7 @@ def measurement_findings(
     spanned = profile is not None and _covers_the_barrier(profile, model)
     findings = [
         *_sampling_findings(model, ensemble, spanned),
+        *([_rotamer_finding(ensemble.rotamers)] if ensemble.rotamers else []),
         _profile_source(model, ensemble, profile, spanned, faults),
     ]
     time, measured = _time_source(model, faults, spanned, confirmed)
@@ -135,6 +138,27 @@ def _block_averaging(ensemble: Ensemble, states: States) -> Finding | None:
         text += ". It has not levelled off, so the CV misses a variable that is too slow for these windows"
     remedy = "run all windows several times as long, or look for a better CV with `mdlangevin rank`"
     return Finding("Length of the windows", DOUBTFUL if slow else GOOD, text, remedy, "profile")
+
+
+def _rotamer_finding(records: Sequence[Rotamers]) -> Finding:
+    """Judge by the torsion that changed rotamer least often. The records of several campaigns add up."""
+    check, totals = "Neighbouring torsions", dict[str, np.ndarray]()
+    for torsion, *counts in records:
+        totals[torsion] = totals.get(torsion, 0) + np.array(counts)
+    torsions = sorted(totals, key=lambda torsion: totals[torsion][0])
+    remedy = "run campaigns from structures in the other rotamers, and set them side by side with `mdlangevin compare`"
+    if slow := [torsion for torsion in torsions if totals[torsion][0] < ENOUGH_CHANGES]:
+        changes = totals[slow[0]][0]
+        text = f"{slow[0]} {f'changed rotamer only {changes} time(s)' if changes else 'never changed rotamer'}"
+        text += f", and {len(slow) - 1} more changed under {ENOUGH_CHANGES} times" * (len(slow) > 1)
+        text += ". So the results may hold only for the rotamers of the starting structure"
+        return Finding(check, DOUBTFUL, text, f"{remedy}; or run for far longer", "runs")
+    for torsion in torsions:
+        if not (points := totals[torsion][1:]).all():
+            text = f"{torsion} never reached {_ROTAMERS[points.argmin()]}, so the results leave that out"
+            return Finding(check, NOT_CHECKED, text, remedy, "runs")
+    text = f"each of the {len(torsions)} next to the CV changed rotamer at least {totals[torsions[0]][0]} times"
+    return Finding(check, GOOD, text, subject="runs")
 
 
 def _profile_source(
