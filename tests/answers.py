@@ -52,6 +52,56 @@ class Limits:
             variances.append(np.sum(2 * self._friction * np.diff(edges) ** 2 / (counts * self._dt)))
         return np.hypot(SLACK * np.sqrt(variances), self.mass * np.ravel(scaled)).reshape(np.shape(ends))
 
+    def varying_mass(self, places):
+        """Relative, for a mass that is resolved to a quarter of the distance between the wells."""
+        return np.hypot(self.mass, self.friction_at_known_mass / self._friction / np.sqrt(self.share_near(places, 0.5)))
+
+    def share_near(self, places, width):
+        """Of the time, within a stretch of this width around each place. A local error is larger by its root."""
+        return np.array([np.mean(abs(self._frames - place) < width / 2) for place in np.ravel(places)])
+
+
+def limit_of_integral(friction, t_max, runs, share=1.0):
+    """Of a kernel's integral up to `t_max`, from a `share` of the runs at equilibrium.
+
+    It is a Green-Kubo integral of the random force, whose variance is that of Zwanzig and Ailawadi. Finite differences
+    miss two thirds of an instantaneous friction times the spacing, which an error must cover too.
+    """
+    scatter = 2 * np.sqrt(t_max / (share * runs.n_frames * runs.dt))
+    return SLACK * friction * np.hypot(scatter, 2 / 3 * friction * runs.dt)
+
+
+def limit_with_memory(quantity, runs, friction, modes, stiffness=80.0):
+    """`SLACK` times the Cramér-Rao bound of `quantity(friction, modes)`, for unit mass in a harmonic well.
+
+    Each mode is (amplitude, decay rate, frequency). The information is Whittle's, from the spectrum of the frames.
+    All are fitted, as are the stiffness and the instantaneous friction, but a frequency of zero is known.
+    """
+    truth, nyquist = np.r_[stiffness, max(friction, 1e-3), np.ravel(modes)], np.pi / runs.dt
+    omega = (np.arange(2000) + 0.5) * nyquist / 2000 + 2 * nyquist * np.arange(-5, 6)[:, None]
+
+    def both(values):
+        kernel, parts = values[1] + 0j, values[2:].reshape(-1, 3)
+        for amplitude, rate, frequency in parts:
+            kernel = kernel + amplitude * (rate + 1j * omega) / ((rate + 1j * omega) ** 2 + frequency**2)
+        spectrum = kernel.real / abs(values[0] - omega**2 + 1j * omega * kernel) ** 2
+        return np.log(spectrum.sum(axis=0)), np.atleast_1d(quantity(values[1], parts))
+
+    nudged = [both(truth * (1 + 1e-6 * row)) for row in np.eye(len(truth))[truth != 0]]
+    spectra, quantities = (
+        np.subtract(each, own) for each, own in zip(zip(*nudged, strict=True), both(truth), strict=True)
+    )
+    information = runs.n_frames / 2 * spectra @ spectra.T / 2000
+    return SLACK * np.sqrt(np.sum(quantities * np.linalg.solve(information, quantities), axis=0))
+
+
+def total_friction(friction, modes):
+    return friction + sum(amplitude * rate / (rate**2 + frequency**2) for amplitude, rate, frequency in modes)
+
+
+def kernel_at(t):
+    return lambda _, modes: sum(size * np.exp(-rate * t) * np.cos(frequency * t) for size, rate, frequency in modes)
+
 
 def error_of_descents(barrier, runs):
     """Of a barrier in kT, from so many runs down it: the heat of each has that mean, and twice that variance."""

@@ -16,7 +16,9 @@ from ..answers import (
     assert_time,
     brute_force_time,
     friction_of,
+    limit_with_memory,
     mass_of,
+    total_friction,
 )
 from ..shooting.files import C60
 
@@ -82,13 +84,14 @@ def test_mixed_cvs_give_the_transformed_matrices(valley_shots):
 def test_two_cvs_with_a_periodic_axis_and_memory():
     remembering = known.double_well(400, 2, 0.04, seed=14, friction=1, modes=[(20, 5, 0)])
     runs = np.stack([remembering.runs, known.torsion(400, 2, 0.04, seed=15).runs], axis=-1)
-    model = ml.fit(ml.Ensemble(runs, 0.04, period=(None, 2 * np.pi)), mass=1)
+    model = ml.fit(both := ml.Ensemble(runs, 0.04, period=(None, 2 * np.pi)), mass=1)
     visited = runs.reshape(-1, 2)[::5]
     assert model.memory == 1
     assert (
         known.rms(model, visited, known.double_well_energy(visited[:, 0]) + known.torsion_energy(visited[:, 1])) < 0.4
     )
-    assert_agrees(friction_of(model, [1, np.pi]), np.diag([5, 3]), error_below=[[0.21, 0.09], [0.09, 0.06]])
+    own = np.r_[limit_with_memory(total_friction, remembering, 1, [(20, 5, 0)]), Limits(both, 3, axis=1).friction]
+    assert_agrees(friction_of(model, [1, np.pi]), np.diag([5, 3]), error_below=np.sqrt(np.outer(own, own)))
     np.testing.assert_allclose(model.friction([1, np.pi]), np.diag([5, 3]), atol=0.5)
 
 
@@ -116,7 +119,7 @@ def test_a_nonlinear_cv_has_a_variable_mass_and_the_same_kinetics(many_shots, ma
     assert known.rms(model, bend(Q), bent_energy(Q)) < 0.3
     limits = Limits(shots, tau=0.04)
     assert_profile(model, bend(PLACES), bent_energy(PLACES), error_below=profile_limits(limits).max())
-    assert_agrees(mass_of(model, bend(Q)), bent_mass(Q), error_below=0.034 * bent_mass(Q))
+    assert_agrees(mass_of(model, bend(Q)), bent_mass(Q), error_below=limits.varying_mass(Q) * bent_mass(Q))
     assert model.mass_at(bend(Q)) == pytest.approx(bent_mass(Q), rel=0.08)
     assert_agrees(friction_of(model, bend(Q)), 5, error_below=limits.friction)
     assert_time(passage := model.mfpt(-1.2, 1.2), brute_force_time(5), error_below=limits.rise(-1, 0, 10))
@@ -169,10 +172,11 @@ def test_umbrellas_on_a_cv_with_a_variable_mass():
     windows = truth.simulate(centres, 3000, 0.04, step=0.002, bias=[ml.HarmonicBias(centre, 40) for centre in centres])
     model = ml.fit(windows)
     assert known.rms(model, Q, truth.free_energy(Q)) < 0.2
-    assert_profile(model, PLACES, known.double_well_energy(PLACES) / 2, error_below=0.25)
-    assert_agrees(mass_of(model, Q), np.exp(Q), error_below=0.04 * np.exp(Q))
+    limits = Limits(windows)  # for the mass at the top
+    assert_profile(model, PLACES, known.double_well_energy(PLACES) / 2, error_below=profile_limits(limits, 5))
+    assert_agrees(mass_of(model, Q), np.exp(Q), error_below=limits.varying_mass(Q) * np.exp(Q))
     assert model.mass_at(Q) == pytest.approx(np.exp(Q), rel=0.1)
-    assert_agrees(friction_of(model, 0), 5, error_below=0.08)
+    assert_agrees(friction_of(model, 0), 5, error_below=limits.friction)
 
 
 @pytest.mark.slow

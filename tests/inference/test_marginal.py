@@ -30,8 +30,10 @@ def test_markovian_data_get_the_plainest_model_on_every_frame(shots, model):
 
 @pytest.mark.slow
 def test_a_friction_bump():
-    model = ml.fit(known.double_well(2000, 2, 0.04, seed=9, bump=5))
-    assert_agrees(friction_of(model, [-1, 0, 1]), [5, 10, 5], error_below=[0.08, 0.2, 0.08])
+    runs, places, truth = known.double_well(2000, 2, 0.04, seed=9, bump=5), [-1, 0, 1], np.array([5, 10, 5])
+    model, limits = ml.fit(runs), Limits(runs)
+    local = limits.friction_at_known_mass / 5 / np.sqrt(limits.share_near(places, 0.3))  # the width of the bump
+    assert_agrees(friction_of(model, places), truth, error_below=truth * np.hypot(local, limits.mass))
     assert (model.memory, model.dynamics.layout.warp_cells, model.dynamics.layout.noisy) == (0, None, False)
 
 

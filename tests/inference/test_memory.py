@@ -5,19 +5,32 @@ import mdlangevin as ml
 from mdlangevin import data
 
 from .. import known
-from ..answers import C60_BARRIER, SLACK, assert_agrees, barrier_of, error_of_descents, friction_of, kernel_of
+from ..answers import (
+    C60_BARRIER,
+    SLACK,
+    Limits,
+    assert_agrees,
+    barrier_of,
+    error_of_descents,
+    friction_of,
+    kernel_at,
+    kernel_of,
+    limit_with_memory,
+    total_friction,
+)
 
 
 def test_two_modes_are_found(memory_shots, memory_model):
     assert memory_model.dynamics.layout.modes == ("exponential", "exponential")
     descents = error_of_descents(10, len(memory_shots) / 2)
     mass = np.sqrt(2 / (3 * 5 * len(memory_shots)))  # each run forgets its velocity 5 times a ps, for 3 ps
-    assert_agrees(friction_of(memory_model, 0), 5, error_below=0.6)
+    truth = memory_shots, 0.0, [(amplitude, 1 / time, 0) for amplitude, time in known.KERNEL]
+    assert_agrees(friction_of(memory_model, 0), 5, error_below=limit_with_memory(total_friction, *truth))
     assert_agrees(barrier_of(memory_model), 10, error_below=SLACK * np.hypot(descents, 10 * mass))
     assert memory_model.friction(0) == pytest.approx(5, rel=0.2)
     assert memory_model.free_energy_difference(-1, 0).value == pytest.approx(10, abs=0.5)
     t = np.array([0.0, 0.05, 0.3, 1.0])
-    assert_agrees(kernel_of(memory_model, t), known.kernel(t), error_below=[1, 0.4, 0.25, 0.25])
+    assert_agrees(kernel_of(memory_model, t), known.kernel(t), error_below=limit_with_memory(kernel_at(t), *truth))
     np.testing.assert_allclose(memory_model.kernel(t), known.kernel(t), rtol=0.25)
     assert memory_model.kernel_integral(50.0) == pytest.approx(memory_model.friction(0))
 
@@ -41,12 +54,13 @@ def test_memory_can_be_forced_on_markovian_data_without_harm(shots, model, hidde
 
 @pytest.mark.slow
 def test_a_damped_oscillation_is_found():
-    model = ml.fit(known.double_well(500, 3, 0.02, seed=13, friction=2, modes=[(60, 3, 25)]), mass=1)
-    t = np.linspace(0, 0.6, 25)
+    modes, t = [(60, 3, 25)], np.linspace(0, 0.6, 25)
+    runs = known.double_well(500, 3, 0.02, seed=13, friction=2, modes=modes)
+    model, limit = ml.fit(runs, mass=1), limit_with_memory(kernel_at(t), runs, 2, modes).max()
     assert model.dynamics.layout.modes == ("oscillating",)
-    assert_agrees(kernel_of(model, t), 60 * np.exp(-3 * t) * np.cos(25 * t), error_below=2)
+    assert_agrees(kernel_of(model, t), 60 * np.exp(-3 * t) * np.cos(25 * t), error_below=limit)
     np.testing.assert_allclose(model.kernel(t), 60 * np.exp(-3 * t) * np.cos(25 * t), atol=5)
-    assert_agrees(barrier_of(model), 10, error_below=0.21)
+    assert_agrees(barrier_of(model), 10, error_below=Limits(runs, total_friction(2, modes)).rise(-1, 0))
 
 
 @pytest.mark.parametrize("masses", ["heavy", "real"])

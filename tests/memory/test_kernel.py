@@ -9,7 +9,7 @@ from mdlangevin.memory.mean_force import MeanForce
 from mdlangevin.memory.volterra import invert
 
 from .. import known
-from ..answers import assert_agrees
+from ..answers import assert_agrees, limit_of_integral
 
 
 def test_correlation_sums_are_the_direct_ones():
@@ -32,12 +32,13 @@ def test_the_inversion_of_a_closed_form():
 
 
 def test_the_two_exponential_kernel():
-    kernel = ml.memory_kernel(known.with_memory(20, 500, 0.005, seed=20), t_max=3.0)
+    runs = known.with_memory(20, 500, 0.005, seed=20)
+    kernel, limit = ml.memory_kernel(runs, t_max=3.0), limit_of_integral(5, 3.0, runs)
     early = kernel.time <= 0.1
     np.testing.assert_allclose(kernel.values[early], known.kernel(kernel.time[early]), rtol=0.05)
     assert (kernel.time[-1], kernel.integral[-1]) == (pytest.approx(3), pytest.approx(5, rel=0.1))
     integral = sum(amplitude * time * (1 - np.exp(-3 / time)) for amplitude, time in known.KERNEL)
-    assert_agrees(ml.Estimate(kernel.integral[-1], kernel.integral_error[-1]), integral, error_below=0.23)
+    assert_agrees(ml.Estimate(kernel.integral[-1], kernel.integral_error[-1]), integral, error_below=limit)
     assert np.mean(np.abs(kernel.values - known.kernel(kernel.time)) < 3 * kernel.error) > 0.95
 
 
@@ -46,7 +47,7 @@ def test_shots_are_used_once_they_have_settled():
     kernel = ml.memory_kernel(shots, 0.2)
     assert "fell into a basin" in kernel.source
     assert kernel.friction().value == pytest.approx(5, rel=0.1)
-    assert_agrees(kernel.friction(), 5, error_below=0.25)
+    assert_agrees(kernel.friction(), 5, error_below=limit_of_integral(5, 0.2, shots, share=0.5))
     assert "whole runs" in ml.memory_kernel(shots, 0.2, source="equilibrium").source
     few = shots.select(range(6))
     assert ["whole runs" in ml.memory_kernel(few.replace(kinds=kind), 0.2).source for kind in ("", "shot")] == [1, 0]
@@ -62,8 +63,9 @@ def test_a_kernel_that_depends_on_position():
 
 
 def test_umbrella_windows_each_have_their_own_mean_force():
-    kernel = ml.memory_kernel(known.umbrella_windows(np.linspace(-1, 1, 9), 100, 200, 0.01, seed=22), 0.2)
-    assert_agrees(kernel.friction(), 5, error_below=0.25)
+    windows = known.umbrella_windows(np.linspace(-1, 1, 9), 100, 200, 0.01, seed=22)
+    kernel = ml.memory_kernel(windows, 0.2)
+    assert_agrees(kernel.friction(), 5, error_below=limit_of_integral(5, 0.2, windows))
     assert kernel.friction().value == pytest.approx(5, rel=0.1)
 
 
