@@ -58,13 +58,10 @@ def rotamers_in(manifest: Manifest, torsions: Torsions) -> list[Rotamers]:
     for name in (STRUCTURE, *manifest.jobs):
         state = read_states(point_file(manifest.folder, name))[0]
         sectors[name] = (calc_dihedrals(*state.x[atoms], box=_cell(state)) // (2 * np.pi / 3)).astype(int) % 3
-    before, after = np.transpose(
-        [(sectors[job.parent], sectors[name]) for name, job in manifest.jobs.items()], (1, 2, 0)
-    )
-    return [
-        Rotamers(name, int(np.count_nonzero(old != new)), *np.bincount(new, minlength=3).tolist())
-        for name, old, new in zip(torsions, before, after, strict=True)
-    ]
+    counts = np.zeros((len(torsions), 3, 3), dtype=int)
+    for name, job in manifest.jobs.items():
+        counts[range(len(torsions)), sectors[job.parent], sectors[name]] += 1
+    return list(map(Rotamers.of, torsions, counts))
 
 
 class _Molecule:

@@ -3,7 +3,7 @@
 from .bias import Bias, GivenBias, HarmonicBias, RecordedBias
 from .bias_columns import BiasMark
 from .ensemble import Ensemble, checked_basins
-from .fields import Rotamers
+from .rotamers import Rotamers
 from .symmetry import Symmetry
 from .topology_mass import TopologyMass
 

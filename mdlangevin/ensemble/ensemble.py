@@ -23,8 +23,9 @@ from .bias import (
     scaled_umbrella,
 )
 from .bias_columns import BiasMark, beyond_umbrellas
-from .fields import Fields, Kind, Period, Rotamers, biases_of, compact, default_names, one_per_run, per_cv, per_run
+from .fields import Fields, Kind, Period, biases_of, compact, default_names, one_per_run, per_cv, per_run
 from .joining import SAME_SPACING, copies_among, joined_fields
+from .rotamers import Rotamers
 from .storage import stored_fields, write_ensemble
 from .topology_mass import TopologyMass
 
@@ -147,7 +148,7 @@ class Ensemble:
         declared = zip(per_run(profile_only, count, "profile_only"), biases_of(self), strict=True)
         self.profile_only = tuple(bool(only) or lacks_force(own) for only, own in declared)
         self.bias_marks, self.assumed = tuple(BiasMark(*mark) for mark in bias_marks), tuple(assumed)
-        self.rotamers = tuple(Rotamers(str(name), *map(int, counts)) for name, *counts in rotamers)
+        self.rotamers = tuple(Rotamers.of(*record) for record in rotamers)
 
     @property
     def n_cvs(self) -> int:

@@ -1,7 +1,7 @@
 """The arguments and the attributes of an `Ensemble`, for the code that it is built on."""
 
 from collections.abc import Iterable, Sequence
-from typing import Literal, NamedTuple, Protocol, TypedDict, TypeVar, cast
+from typing import Literal, Protocol, TypedDict, TypeVar, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from ..errors import InputError
 from .bias import Bias, GivenBias, HarmonicBias
 from .bias_columns import BiasMark
+from .rotamers import Rotamers
 from .topology_mass import TopologyMass
 
 _T = TypeVar("_T")
@@ -16,17 +17,6 @@ Period = float | Sequence[float | None] | None
 Kind = Literal["", "shot", "chain", "window", "equilibrium", "stopped"]
 SHOTS = "shot", "stopped", "chain"
 """What a run is declared to be; empty if nothing is declared."""
-ENOUGH_CHANGES = 20  # of rotamer: ten round trips, which give the ratio of two populations to about 45 %
-
-
-class Rotamers(NamedTuple):
-    """A torsion next to the CV: how often it changed rotamer between saved points, and how many lie in each."""
-
-    torsion: str
-    changes: int
-    gauche_plus: int
-    trans: int
-    gauche_minus: int
 
 
 class Fields(TypedDict, total=False):

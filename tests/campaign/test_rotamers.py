@@ -76,7 +76,21 @@ def test_a_change_counts_from_the_point_at_which_a_job_set_out(tmp_path):
         write_states(point_file(tmp_path, name), [state(chain(180, degrees))])
     manifest = Manifest(tmp_path, jobs={name: Record(parent, 0, 1.0, 0.0, []) for name, (parent, _) in jobs.items()})
     found = rotamers_in(manifest, {"first": [0, 1, 2, 3], "second": [1, 2, 3, 4]})
-    assert found == [Rotamers("first", 0, 0, 5, 0), Rotamers("second", 2, 1, 2, 2)]
+    assert found == [("first", ((0, 0, 0), (0, 5, 0), (0, 0, 0))), ("second", ((0, 0, 0), (1, 2, 1), (0, 0, 1)))]
+
+
+def test_the_interval_of_a_population_holds_it_nine_times_in_ten():
+    """From ten short runs that all start in trans, so that their plain histogram is far from equilibrium."""
+    steps = np.array([[0.98, 0.02, 0.0], [0.01, 0.97, 0.02], [0.0, 0.01, 0.99]])  # populations 1/7, 2/7 and 4/7
+    random, held = np.random.default_rng(0), []
+    for _ in range(200):
+        counts, now = np.zeros((3, 3), dtype=int), np.ones(10, dtype=int)
+        for _ in range(100):
+            before, now = now, (random.random((10, 1)) > steps[now].cumsum(axis=1)).sum(axis=1)
+            np.add.at(counts, (before, now), 1)
+        low, high = Rotamers.of("chi2", counts).populations[2]
+        held.append(low < 4 / 7 < high)
+    assert np.mean(held) == pytest.approx(0.9, abs=3 * np.sqrt(0.9 * 0.1 / 200))
 
 
 def write_pentane(folder, stiffness):
@@ -110,4 +124,6 @@ def test_a_campaign_whose_neighbouring_torsion_is_stuck_says_so(tmp_path, stiffn
         assert [one.level for one in diagnosis.findings if one.check == "Neighbouring torsions"] == [level]
     if level == "doubtful":
         assert study.diagnosis.profile_verdict == study.diagnosis.kinetics_verdict == "doubtful"
-        assert "C2-C3-C4-C5 of ALK 1 (atoms 2, 3, 4, 5) never changed" in (folder / "summary.txt").read_text("utf-8")
+        assert "C2-C3-C4-C5 of ALK 1 (atoms 2, 3, 4, 5) changed rotamer 0 time" in (folder / "summary.txt").read_text(
+            "utf-8"
+        )

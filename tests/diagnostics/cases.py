@@ -239,12 +239,16 @@ def right_windows():
     return both_sweeps(lambda _: 0.0)
 
 
+FREE_TORSION = "chi1", [[40, 15, 0], [15, 100, 15], [0, 15, 40]]
+
+
 def free_neighbour():
-    return profile(windows().replace(rotamers=[("chi2", 40, 50, 100, 50)]))
+    return profile(windows().replace(rotamers=[FREE_TORSION]))
 
 
 def stuck_neighbour():
-    return profile(windows().replace(rotamers=[("chi1", 40, 50, 100, 50), ("chi2", 3, 50, 145, 5)]))
+    """It changes often between two rotamers, but enters the third four times and leaves it once."""
+    return profile(windows().replace(rotamers=[FREE_TORSION, ("chi2", [[80, 30, 0], [30, 80, 4], [0, 1, 30]])]))
 
 
 def lagging_windows():

@@ -8,7 +8,7 @@ from functools import partial
 import numpy as np
 
 from ...ensemble.bias import nearest
-from ...ensemble.fields import ENOUGH_CHANGES
+from ...ensemble.rotamers import WIDEST_RANGE
 from ...errors import InputError, MdlangevinWarning
 from ...inference import fit
 from ...model import Model
@@ -222,10 +222,10 @@ def _for_the_goals(
 
 
 def _for_rotamers(plan: UmbrellaPlan, budget: float) -> Batch:
-    """Return a further segment of the main windows if a torsion changed too seldom, and the budget can mend that."""
+    """Return a further segment of the main windows if a rotamer's population is vague, and the budget can mend that."""
     manifest = plan.runner.manifest
-    fewest = min((one.changes for one in rotamers_in(manifest, plan.runner.system.torsions)), default=ENOUGH_CHANGES)
-    if plan.options.has_goal or fewest >= ENOUGH_CHANGES or fewest * budget / manifest.picoseconds < ENOUGH_CHANGES:
+    widest = max((one.widest for one in rotamers_in(manifest, plan.runner.system.torsions)), default=0.0)
+    if plan.options.has_goal or not 1 < widest / WIDEST_RANGE < math.sqrt(budget / manifest.picoseconds):
         return {}
     return {name: 1 for name in manifest.windows if plan.wanted(name) >= FIRST_SEGMENTS}
 

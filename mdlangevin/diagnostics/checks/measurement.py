@@ -4,7 +4,6 @@ A measured profile is checked for drift, overlap, hysteresis, the length of its 
 """
 
 import math
-from collections.abc import Sequence
 
 import numpy as np
 
@@ -12,7 +11,8 @@ from ...dynamics import Estimate, Position
 from ...dynamics.uncertainty import HYSTERESIS, STATISTICS
 from ...ensemble import Ensemble, HarmonicBias, Rotamers
 from ...ensemble.bias import nearest
-from ...ensemble.fields import ENOUGH_CHANGES, biases_of
+from ...ensemble.fields import biases_of
+from ...ensemble.rotamers import ROTAMERS, WIDEST_RANGE, pooled
 from ...inference.constrained import TRANSIENT
 from ...kinetics import States
 from ...kinetics.measured import ends_apart
@@ -30,7 +30,6 @@ _DRIFT = 0.3  # kT: a change of the barrier without the runs' beginnings that ma
 _BLOCKS = 6, 48  # in each window
 _GROWTH = 2.0  # of the variance from the short blocks to the long ones
 _LARGE = 0.2  # kT: the part of the error that only the long blocks show
-_ROTAMERS = "gauche+", "trans", "gauche-"
 
 
 def measurement_findings(
@@ -45,7 +44,7 @@ def measurement_findings(
     spanned = profile is not None and _covers_the_barrier(profile, model)
     findings = [
         *_sampling_findings(model, ensemble, spanned),
-        *([_rotamer_finding(ensemble.rotamers)] if ensemble.rotamers else []),
+        *([_rotamer_finding(pooled(ensemble.rotamers))] if ensemble.rotamers else []),
         _profile_source(model, ensemble, profile, spanned, faults),
     ]
     time, measured = _time_source(model, faults, spanned, confirmed)
@@ -140,25 +139,23 @@ def _block_averaging(ensemble: Ensemble, states: States) -> Finding | None:
     return Finding("Length of the windows", DOUBTFUL if slow else GOOD, text, remedy, "profile")
 
 
-def _rotamer_finding(records: Sequence[Rotamers]) -> Finding:
-    """Judge by the torsion that changed rotamer least often. The records of several campaigns add up."""
-    check, totals = "Neighbouring torsions", dict[str, np.ndarray]()
-    for torsion, *counts in records:
-        totals[torsion] = totals.get(torsion, 0) + np.array(counts)
-    torsions = sorted(totals, key=lambda torsion: totals[torsion][0])
+def _rotamer_finding(records: list[Rotamers]) -> Finding:
+    """Judge by the first record, which is the least well known."""
+    check, first = "Neighbouring torsions", records[0]
+    rotamer = int(np.diff(first.populations).argmax())
+    text = f"{first.torsion} changed rotamer {first.changes} time(s)"
+    if first.widest < 1:
+        text += ", which puts {} at {:.0%} to {:.0%}".format(ROTAMERS[rotamer], *first.populations[rotamer])
     remedy = "run campaigns from structures in the other rotamers, and set them side by side with `mdlangevin compare`"
-    if slow := [torsion for torsion in torsions if totals[torsion][0] < ENOUGH_CHANGES]:
-        changes = totals[slow[0]][0]
-        text = f"{slow[0]} {f'changed rotamer only {changes} time(s)' if changes else 'never changed rotamer'}"
-        text += f", and {len(slow) - 1} more changed under {ENOUGH_CHANGES} times" * (len(slow) > 1)
-        text += ". So the results may hold only for the rotamers of the starting structure"
+    if slow := sum(record.widest > WIDEST_RANGE for record in records):
+        text += f", and {slow - 1} more changed too seldom" * (slow > 1)
+        text += ". So the results may hold only for the rotamers that the runs happened to be in"
         return Finding(check, DOUBTFUL, text, f"{remedy}; or run for far longer", "runs")
-    for torsion in torsions:
-        if not (points := totals[torsion][1:]).all():
-            text = f"{torsion} never reached {_ROTAMERS[points.argmin()]}, so the results leave that out"
+    for torsion, counts in records:
+        if not (seen := np.sum(counts, axis=0) + np.sum(counts, axis=1)).all():
+            text = f"{torsion} never reached {ROTAMERS[seen.argmin()]}, so the results leave that out"
             return Finding(check, NOT_CHECKED, text, remedy, "runs")
-    text = f"each of the {len(torsions)} next to the CV changed rotamer at least {totals[torsions[0]][0]} times"
-    return Finding(check, GOOD, text, subject="runs")
+    return Finding(check, GOOD, text + ", and the others are known better" * (len(records) > 1), subject="runs")
 
 
 def _profile_source(

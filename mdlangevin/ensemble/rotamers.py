@@ -1,0 +1,63 @@
+"""What a torsion next to the CV did in a campaign, and how well that gives the populations of its rotamers."""
+
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+ROTAMERS = "gauche+", "trans", "gauche-"
+WIDEST_RANGE = 1 / 3
+"""Of the 90 % interval of a population that is known well enough. Its standard error is then 0.1."""
+
+_FEWEST_CHANGES = 4  # two round trips
+
+
+class Rotamers(NamedTuple):
+    """A torsion, and how many stretches of MD led from each of its rotamers (rows) to each (columns).
+
+    The order is gauche+, trans, gauche-.
+    """
+
+    torsion: str
+    counts: tuple[tuple[int, ...], ...]
+
+    @classmethod
+    def of(cls, torsion: str, counts: ArrayLike) -> "Rotamers":
+        """Return the record with any 3 by 3 table of counts."""
+        return cls(str(torsion), tuple(map(tuple, np.array(counts, dtype=int).reshape(3, 3).clip(0).tolist())))
+
+    @property
+    def changes(self) -> int:
+        """How often it changed rotamer."""
+        return int(np.sum(self.counts) - np.trace(self.counts))
+
+    @property
+    def populations(self) -> np.ndarray:
+        """The 90 % interval of each rotamer's population at equilibrium, (3, 2).
+
+        Its odds are the rate of entering over that of leaving. Each rate has a gamma distribution, given its count.
+        """
+        from scipy.special import fdtri
+
+        if self.changes < _FEWEST_CHANGES:
+            return np.tile([0.0, 1.0], (3, 1))
+        counts = np.array(self.counts)
+        inside, stays = counts.sum(axis=1), counts.diagonal()
+        entries, exits = counts.sum(axis=0) - stays + 1, inside - stays + 1
+        ratio = entries / (counts.sum() - inside + 1) / (exits / (inside + 1))
+        odds = np.transpose([ratio * fdtri(2 * entries, 2 * exits, chance) for chance in (0.05, 0.95)])
+        return np.asarray(odds / (1 + odds))
+
+    @property
+    def widest(self) -> float:
+        """The width of the widest of those intervals."""
+        return float(np.diff(self.populations).max())
+
+
+def pooled(records: Iterable[Rotamers]) -> list[Rotamers]:
+    """Return one record for each torsion, the least well known first. Those of several campaigns add up."""
+    totals: dict[str, np.ndarray] = {}
+    for torsion, counts in records:
+        totals[torsion] = np.add(totals.get(torsion, 0), counts)
+    return sorted((Rotamers.of(*entry) for entry in totals.items()), key=lambda record: -record.widest)
