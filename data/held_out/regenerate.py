@@ -40,6 +40,7 @@ class System(NamedTuple):
 SYSTEMS = {
     "methionine": System((1.6, 2.7), 3.15, 2.15, 1.35, 0.1),
     "leucine": System((0.33, 0.378), 0.3075, 0.3595, 0.3875, 0.002),
+    "hexane": System((1.5, 2.6), 3.15, 2.05, 1.15, 0.1),
     "argon": System((0.40, 0.60), 0.338, 0.488, 0.658, 0.005),
 }
 
@@ -48,14 +49,18 @@ def cv_of(name: str, universe: Universe) -> ml.Featurizer:
     """Return the CV that `shoot` is given."""
     if name == "argon":
         return ml.AxisDistance(universe.atoms[:CARBONS], universe.atoms[[ADSORBED]], "z")
+    if name == "hexane":
+        return ml.Dihedral(universe.atoms[1:5])
     return ml.Dihedral(universe.atoms[CHI3]) if name == "methionine" else ml.Distance(universe.atoms[N_TO_CG])
 
 
 def copies_in(name: str, x: np.ndarray, box: np.ndarray) -> np.ndarray:
-    """Return each copy of the same CV in one frame, without the package. Every argon atom is one, on either face."""
+    """Return each copy of the same CV in one frame, without the package. Every hexane is one, and every argon atom."""
     if name == "argon":
         return np.abs((x[CARBONS:, 2] - x[0, 2] + box[2] / 2) % box[2] - box[2] / 2)
     cell = np.r_[box, 90, 90, 90]
+    if name == "hexane":
+        return calc_dihedrals(*(x[atom::6] for atom in range(1, 5)), box=cell) % TURN
     if name == "methionine":
         return calc_dihedrals(*x[CHI3, None], box=cell) % TURN
     return calc_bonds(*x[N_TO_CG, None], box=cell)
