@@ -15,8 +15,7 @@ from ..inference import fit
 from ..inference.lag_time import INERTIAL, persistence
 from ..io.paths import CAMPAIGN_RUNS
 from ..report import Study
-from .rotamers import rotamers_in
-from .runner import Runner
+from .runner import Runner, rotamers_in
 from .system import System
 
 Batch = dict[str, int]

@@ -18,13 +18,13 @@ from ..errors import InputError
 from ..io import load_universe, read, read_index
 from ..io.paths import Paths, expand
 from ..runtime.files import write_text
+from ..shooting.torsions import neighbouring_torsions
 from .engine.gromacs import Build, warnings_of
 from .engine.md import STRUCTURE, Engine, point_file, read_states
 from .engine.mdp import Mdp
 from .engine.setup import DraftSetup, Inputs, has_position_restraints
 from .manifest import Manifest
 from .pull import Pullable
-from .rotamers import neighbouring_torsions
 from .system import CV_GROUP, POINT_GROUP, STORED_GROUP, System
 
 CVs = Featurizer | Sequence[Featurizer]
@@ -72,7 +72,8 @@ def prepare(
     temperature, cvs = mdp.temperature(baths, temperature), _on_topology(cv, universe)
     names = structure, reference if (setup / reference).exists() else structure
     engine = Engine(folder, build.program, build.one_core(exact=True), mdp, *names, inverse, temperature)
-    torsions = neighbouring_torsions(universe, cvs, read_states(point_file(folder, STRUCTURE))[0])
+    state = read_states(point_file(folder, STRUCTURE))[0]
+    torsions = neighbouring_torsions(universe, cvs, state.x, state.cell)
     system = System(engine, cvs, basins, _molecules_of(cvs, universe), frozen, torsions)
     atoms = np.concatenate([one.required for one in cvs]).tobytes()
     described = f"{cvs[0].name} of atoms {_checksum(atoms)}, {system.value_at(STRUCTURE):.4g} at first"

@@ -14,11 +14,16 @@ from dataclasses import dataclass
 from threading import Thread
 from typing import TypeVar
 
+import numpy as np
+from MDAnalysis.lib.distances import calc_dihedrals
+
+from ..ensemble import Rotamers
 from ..errors import InputError, warn
 from ..runtime import progress
 from ..runtime.workers import cluster
+from ..shooting.torsions import Torsions
 from .engine.gromacs import GromacsError, stop_tools
-from .engine.md import Engine, seed_of
+from .engine.md import STRUCTURE, Engine, point_file, read_states, seed_of
 from .jobs import Job, run_job
 from .manifest import Manifest, Record
 from .system import System
@@ -168,3 +173,17 @@ class Runner:
         if attempt + 1 == len(_SEED_OF_ATTEMPT):
             raise GromacsError(f"{text}\n  It failed {attempt + 1} times. {KEPT} once the cause is mended.") from None
         warn(f"{text}\n  It does not count, and is run again.")
+
+
+def rotamers_in(manifest: Manifest, torsions: Torsions) -> list[Rotamers]:
+    """Return what each torsion did from the point at which a job set out to the point that it reached."""
+    if not torsions:
+        return []
+    atoms, sectors = np.transpose(list(torsions.values())), {}
+    for name in (STRUCTURE, *manifest.jobs):
+        state = read_states(point_file(manifest.folder, name))[0]
+        sectors[name] = (calc_dihedrals(*state.x[atoms], box=state.cell) // (2 * np.pi / 3)).astype(int) % 3
+    counts = np.zeros((len(torsions), 3, 3), dtype=int)
+    for name, job in manifest.jobs.items():
+        counts[range(len(torsions)), sectors[job.parent], sectors[name]] += 1
+    return list(map(Rotamers.of, torsions, counts))

@@ -18,10 +18,10 @@ from ..io.paths import Paths
 from ..io.trajectory import read_frames
 from ..shooting import ShootingAnalysis
 from ..shooting.outcomes import around
+from ..shooting.torsions import Torsions
 from ..units import BOLTZMANN
 from .engine.md import STRUCTURE, Engine, State, point_file, read_states
 from .manifest import Outcome
-from .rotamers import Torsions
 
 Half = Literal["fwd", "bwd"]
 HALVES: tuple[Half, Half] = "fwd", "bwd"

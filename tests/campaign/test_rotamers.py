@@ -7,8 +7,9 @@ from MDAnalysis import Universe
 import mdlangevin as ml
 from mdlangevin.campaign.engine.md import STRUCTURE, State, point_file, write_states
 from mdlangevin.campaign.manifest import Manifest, Record
-from mdlangevin.campaign.rotamers import neighbouring_torsions, rotamers_in
+from mdlangevin.campaign.runner import rotamers_in
 from mdlangevin.ensemble import Rotamers
+from mdlangevin.shooting.torsions import neighbouring_torsions
 
 from .conftest import BUTANE, MDP, needs_gromacs, system_of, torsion
 
@@ -37,7 +38,7 @@ def watched(x, cv, more_bonds=(), box=BOX):
     for name, values in {"names": ["C"] * len(x), "masses": [14] * len(x), "resnames": ["ALK"], "resids": [1]}.items():
         universe.add_TopologyAttr(name, values)
     universe.add_bonds([*((atom, atom + 1) for atom in range(len(x) - 1)), *more_bonds])
-    found = neighbouring_torsions(universe, [cv(universe)], state(x, box))
+    found = neighbouring_torsions(universe, [cv(universe)], x, state(x, box).cell)
     return [(second + 1, third + 1) for _, second, third, _ in found.values()]
 
 

@@ -17,6 +17,7 @@ from typing import NamedTuple
 
 import numpy as np
 from MDAnalysis.lib.formats.libmdaxdr import TRRFile
+from MDAnalysis.lib.mdamath import triclinic_box
 
 from ...units import BOLTZMANN
 from .gromacs import GromacsError, run_tool
@@ -36,6 +37,11 @@ class State(NamedTuple):
     v: np.ndarray
     f: np.ndarray
     box: np.ndarray
+
+    @property
+    def cell(self) -> np.ndarray | None:
+        """The box as three lengths and three angles; None if it is empty."""
+        return triclinic_box(*self.box) if np.linalg.det(self.box) > 0 else None
 
 
 class Start(NamedTuple):

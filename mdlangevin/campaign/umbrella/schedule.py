@@ -18,8 +18,7 @@ from ..batches import BASINS, TOP, Batch, Options, Scales, Work, goal_text, iner
 from ..engine.md import STRUCTURE
 from ..manifest import Window
 from ..pull import Pull
-from ..rotamers import rotamers_in
-from ..runner import Runner
+from ..runner import Runner, rotamers_in
 from ..system import System, first_exit
 from .allocation import Place, Target, allocate
 from .placement import Placement, name_of

@@ -1,23 +1,19 @@
-"""The single bonds next to the CV, and how often they changed rotamer in a campaign.
+"""The torsions about the single bonds next to a CV.
 
-Their rotation is the commonest slow variable of a flexible molecule. Every run descends from one structure, so a
-rotamer that outlasts the runs is shared by all of them, and leaves no trace in the CV.
+They are the commonest slow variables of a flexible molecule. Where all runs descend from one structure, a rotamer that
+outlasts them is shared by all, and leaves no trace in the CV.
 """
 
 from collections.abc import Mapping
 
 import numpy as np
 from MDAnalysis import AtomGroup, Universe
-from MDAnalysis.lib.distances import calc_angles, calc_bonds, calc_dihedrals
-from MDAnalysis.lib.mdamath import triclinic_box
+from MDAnalysis.lib.distances import calc_angles, calc_bonds
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import connected_components
 
 from ..cvs import Dihedral, Featurizer
 from ..cvs.groups import adjacency, bond_graph
-from ..ensemble import Rotamers
-from .engine.md import STRUCTURE, State, point_file, read_states
-from .manifest import Manifest
 
 Torsions = Mapping[str, list[int]]
 """The four atoms of each torsion, by its description."""
@@ -28,11 +24,13 @@ _PLANAR = np.radians(347)  # sum of the angles at an atom with three bonds; 328 
 _SHELLS = 8  # of neighbours, by which atoms are told apart
 
 
-def neighbouring_torsions(universe: Universe, cvs: list[Featurizer], structure: State) -> Torsions:
+def neighbouring_torsions(
+    universe: Universe, cvs: list[Featurizer], x: np.ndarray, cell: np.ndarray | None
+) -> Torsions:
     """Return the torsions with three staggered rotamers, about bonds that touch the CVs' atoms or lie between them.
 
     Left out are rings, bonds to a planar atom, rotors such as methyl groups whose rotamers are alike, and the bond of
-    the dihedral that steers the campaign.
+    the first CV if that is a dihedral. The positions `x` and the `cell`, as lengths and angles, are in nm and degrees.
     """
     if (bonds := bond_graph(universe)) is None:
         return {}
@@ -43,25 +41,11 @@ def neighbouring_torsions(universe: Universe, cvs: list[Featurizer], structure: 
     numbers, counts = np.unique(molecule[of_cvs], return_counts=True)
     for number in numbers[counts <= _MOST_ATOMS]:
         atoms = np.flatnonzero(molecule == number)
-        own = _Molecule(bonds[atoms][:, atoms], universe.atoms[atoms].masses, structure.x[atoms], _cell(structure))
+        own = _Molecule(bonds[atoms][:, atoms], universe.atoms[atoms].masses, x[atoms], cell)
         for torsion in own.torsions_near(np.flatnonzero(np.isin(atoms, of_cvs))):
             if set(atoms[torsion[1:3]]) != steered:
                 found[_name(universe.atoms[atoms[torsion]])] = atoms[torsion].tolist()
     return found
-
-
-def rotamers_in(manifest: Manifest, torsions: Torsions) -> list[Rotamers]:
-    """Return what each torsion did from the point at which a job set out to the point that it reached."""
-    if not torsions:
-        return []
-    atoms, sectors = np.transpose(list(torsions.values())), {}
-    for name in (STRUCTURE, *manifest.jobs):
-        state = read_states(point_file(manifest.folder, name))[0]
-        sectors[name] = (calc_dihedrals(*state.x[atoms], box=_cell(state)) // (2 * np.pi / 3)).astype(int) % 3
-    counts = np.zeros((len(torsions), 3, 3), dtype=int)
-    for name, job in manifest.jobs.items():
-        counts[range(len(torsions)), sectors[job.parent], sectors[name]] += 1
-    return list(map(Rotamers.of, torsions, counts))
 
 
 class _Molecule:
@@ -108,7 +92,3 @@ class _Molecule:
 def _name(atoms: AtomGroup) -> str:
     numbers = ", ".join(map(str, atoms.ix + 1))
     return f"{'-'.join(atoms.names)} of {atoms[1].resname} {atoms[1].resid} (atoms {numbers})"
-
-
-def _cell(state: State) -> np.ndarray | None:
-    return triclinic_box(*state.box) if np.linalg.det(state.box) > 0 else None
