@@ -42,17 +42,40 @@ class Rotamers(NamedTuple):
 
         if self.changes < _FEWEST_CHANGES:
             return np.tile([0.0, 1.0], (3, 1))
-        counts = np.array(self.counts)
-        inside, stays = counts.sum(axis=1), counts.diagonal()
-        entries, exits = counts.sum(axis=0) - stays + 1, inside - stays + 1
-        ratio = entries / (counts.sum() - inside + 1) / (exits / (inside + 1))
-        odds = np.transpose([ratio * fdtri(2 * entries, 2 * exits, chance) for chance in (0.05, 0.95)])
+        (entries, exits), (entering, leaving) = _entering_and_leaving(self.counts)
+        odds = np.transpose([entering / leaving * fdtri(2 * entries, 2 * exits, level) for level in (0.05, 0.95)])
         return np.asarray(odds / (1 + odds))
 
     @property
     def widest(self) -> float:
         """The width of the widest of those intervals."""
         return float(np.diff(self.populations).max())
+
+
+def free_energy_error(records: Iterable[Rotamers]) -> float:
+    """Return the error in kT of a difference in free energy that the sampling of the rotamers leaves.
+
+    The free energy is that within one rotamer, plus kT times the logarithm of that rotamer's population. So this is the
+    relative error of the commonest one's population, of each torsion that changed often enough to tell. It counts only
+    the part that comes from staying put for longer than a stretch of MD, since block averages see the rest.
+    """
+    variance = 0.0
+    for record in pooled(records):
+        if record.changes >= _FEWEST_CHANGES:
+            counts, chances = _entering_and_leaving(record.counts)
+            commonest = (chances[0] / chances[1]).argmax()
+            (entering, leaving), of_odds = chances[:, commonest], ((1 - chances) / counts)[:, commonest].sum()
+            persistence = max(1 - entering - leaving, 0.0)
+            variance += (leaving / (entering + leaving)) ** 2 * of_odds * 2 * persistence / (1 + persistence)
+    return float(np.sqrt(variance))
+
+
+def _entering_and_leaving(table: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
+    """Return how often each rotamer was entered and left, (2, 3), plus one, and the chance of that in a stretch."""
+    table = np.array(table)
+    inside, stays = table.sum(axis=1), table.diagonal()
+    counts = np.array([table.sum(axis=0), inside]) - stays + 1
+    return counts, counts / (np.array([table.sum() - inside, inside]) + 1)
 
 
 def pooled(records: Iterable[Rotamers]) -> list[Rotamers]:

@@ -17,11 +17,13 @@ from ..dynamics.inertia import overdamped_limit
 from ..dynamics.splines import centres, lattice
 from ..dynamics.uncertainty import HYSTERESIS
 from ..dynamics.wells import neighbours
+from ..ensemble.symmetry import Symmetry
+from ..kinetics.states import find_states
 from ..sampling.profile import MeasuredProfile
 from .scoring import FitError
 from .solution import Problem, solve
 
-TRANSIENT, OVERLAP = "transient", "overlap"
+TRANSIENT, OVERLAP, ROTAMERS = "transient", "overlap", "rotamers"
 """Parts of the error."""
 
 _POINTS = 3  # along each axis of a cell of the spline
@@ -78,6 +80,29 @@ def under_profile(free: Posterior, profile: MeasuredProfile, problem: Problem | 
         energy = dynamics.block("energy") + dynamics.layout.bases["energy"].project(points, steps)
         others.append(Alternative(OVERLAP, "a step of 1 kT in each gap", 1.0, dynamics.with_blocks(energy=energy)))
     return Posterior(dynamics, covariances, (*others, *fewer))
+
+
+def with_rotamer_error(
+    posterior: Posterior, error: float, basins: tuple[float, float] | None, symmetry: Symmetry | None
+) -> Posterior:
+    """Return the posterior with a further error, in kT, on the difference between any two of its wells and tops."""
+    dynamics, domain = posterior.dynamics, posterior.dynamics.domain
+    if not error or (states := find_states(dynamics, basins)) is None:
+        return posterior
+    named = {"in A": states.a, "at the top": states.top, "in B": states.b, "at the other top": states.other_top}
+    known = {name: place for name, place in named.items() if place is not None}
+    places = np.reshape(list(known.values()), (len(known), domain.cvs))
+    images = symmetry.images(places, domain.width[0]) if symmetry else places[None]
+    points = lattice(*(centres(_POINTS * max(cells, 16)) for cells in dynamics.layout.energy_cells))
+    gaps = (dynamics.to_positions(points) - images[:, :, None]) / domain.width
+    # Each place moves the stretch of F that is nearest to it, with smooth steps between the stretches.
+    nearness = (1 / ((domain.shortest(gaps) ** 2).sum(axis=-1) ** 2 + 1e-20)).sum(axis=0)
+    shifts = dynamics.layout.bases["energy"].project(points, (error / np.sqrt(2) * nearness / nearness.sum(axis=0)).T)
+    others = (
+        Alternative(ROTAMERS, f"other populations of the rotamers {name}", 1.0, dynamics.with_blocks(energy=energy))
+        for name, energy in zip(known, dynamics.block("energy") + shifts.T, strict=True)
+    )
+    return replace(posterior, alternatives=(*posterior.alternatives, *others))
 
 
 def _refitted(problem: Problem, held: Dynamics) -> Dynamics:

@@ -21,6 +21,7 @@ from ..ensemble import Ensemble, GivenBias
 from ..ensemble.bias import lacks_force
 from ..ensemble.bias_columns import unaccounted
 from ..ensemble.ensemble import without_copies
+from ..ensemble.rotamers import free_energy_error
 from ..ensemble.symmetry import Symmetry, with_images
 from ..errors import ConvergenceWarning, InputError, UnsampledWarning, warn
 from ..kinetics.constants import RateData
@@ -34,7 +35,7 @@ from ..sampling.checks import check_bias_followed, check_motion
 from ..sampling.measurement import Measurement, asymmetry, measure_profile, symmetrised
 from ..sampling.profile import MeasuredProfile
 from ..sampling.runs import Runs, in_fixed_order, looks_like_a_chain, showing_dynamics, without_swaps
-from .constrained import profile_alone, under_profile
+from .constrained import profile_alone, under_profile, with_rotamer_error
 from .estimators.free_fit import fit_freely, symmetrised_fit, without_vibrations
 from .estimators.volterra import fit_volterra
 from .lag_time import Observations
@@ -192,6 +193,8 @@ def fit(
         slow = _slow_motion(runs, options)
         free = _fit_freely(runs, slow, profile, options)
         posterior, free = _fit_under_profile(free, profile, ensemble.source)
+        if profile:
+            posterior = with_rotamer_error(posterior, free_energy_error(ensemble.rotamers), ensemble.basins, symmetry)
         if options.measures:
             measured = _measure_times(runs, measured, stationary, posterior, has_dynamics=free is not None)
 

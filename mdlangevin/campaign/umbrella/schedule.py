@@ -8,7 +8,7 @@ from functools import partial
 import numpy as np
 
 from ...ensemble.bias import nearest
-from ...ensemble.rotamers import WIDEST_RANGE
+from ...ensemble.rotamers import WIDEST_RANGE, Rotamers
 from ...errors import InputError, MdlangevinWarning
 from ...inference import fit
 from ...model import Model
@@ -91,7 +91,9 @@ def run_windows(runner: Runner, options: Options, scales: Scales) -> Study:
 
 def _next_batch(plan: UmbrellaPlan, goals: tuple[float | None, float | None], budget: float) -> tuple[bool, Batch]:
     """Return whether the first batch is still incomplete, and what to run for that or else for the goals."""
-    model, basins = fit(plan.for_steering(), method="profile", progress=False), plan.runner.system.basins
+    system, basins = plan.runner.system, plan.runner.system.basins
+    rotamers = rotamers_in(plan.runner.manifest, system.torsions)
+    model = fit(plan.for_steering().replace(rotamers=rotamers), method="profile", progress=False)
     try:
         landscape = Landscape.of(model, basins)
     except InputError:  # the noise of the first segments may hide a low barrier
@@ -99,8 +101,9 @@ def _next_batch(plan: UmbrellaPlan, goals: tuple[float | None, float | None], bu
         if longer := plan.lacking(dict.fromkeys(between, FIRST_SEGMENTS)):
             return True, longer
         raise
-    first = _first_batch(plan, landscape)
-    return bool(first), first or _for_the_goals(plan, model, landscape, *goals, budget) or _for_rotamers(plan, budget)
+    if first := _first_batch(plan, landscape):
+        return True, first
+    return False, _for_the_goals(plan, model, landscape, *goals, budget) or _for_rotamers(plan, rotamers, budget)
 
 
 def _add_windows(plan: UmbrellaPlan, windows: list[Window]) -> None:
@@ -220,10 +223,9 @@ def _for_the_goals(
     return allocate(targets, places, landscape.positions, plan.placement.period, most)
 
 
-def _for_rotamers(plan: UmbrellaPlan, budget: float) -> Batch:
+def _for_rotamers(plan: UmbrellaPlan, rotamers: list[Rotamers], budget: float) -> Batch:
     """Return a further segment of the main windows if a rotamer's population is vague, and the budget can mend that."""
-    manifest = plan.runner.manifest
-    widest = max((one.widest for one in rotamers_in(manifest, plan.runner.system.torsions)), default=0.0)
+    manifest, widest = plan.runner.manifest, max((one.widest for one in rotamers), default=0.0)
     if plan.options.has_goal or not 1 < widest / WIDEST_RANGE < math.sqrt(budget / manifest.picoseconds):
         return {}
     return {name: 1 for name in manifest.windows if plan.wanted(name) >= FIRST_SEGMENTS}
