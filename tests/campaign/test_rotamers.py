@@ -5,10 +5,12 @@ import pytest
 from MDAnalysis import Universe
 
 import mdlangevin as ml
+from mdlangevin import examples
 from mdlangevin.campaign.engine.md import STRUCTURE, State, point_file, write_states
 from mdlangevin.campaign.manifest import Manifest, Record
 from mdlangevin.campaign.runner import rotamers_in
 from mdlangevin.ensemble import Rotamers
+from mdlangevin.ensemble.rotamers import free_energy_error
 from mdlangevin.shooting.torsions import neighbouring_torsions
 
 from .conftest import BUTANE, MDP, needs_gromacs, system_of, torsion
@@ -92,6 +94,33 @@ def test_the_interval_of_a_population_holds_it_nine_times_in_ten():
         low, high = Rotamers.of("chi2", counts).populations[2]
         held.append(low < 4 / 7 < high)
     assert np.mean(held) == pytest.approx(0.9, abs=3 * np.sqrt(0.9 * 0.1 / 200))
+
+
+@pytest.mark.parametrize("persistence", [0.0, 0.9])
+def test_the_error_from_rotamers_is_what_their_persistence_adds_to_the_variance_of_a_population(persistence):
+    """Over n steps of a two-state chain, ln p has the variance (1 - p) / (p n) times (1 + λ) / (1 - λ)."""
+    populations, steps = np.array([0.3, 0.7, 0.0]), 100_000
+    flows = populations[:, None] * (persistence * np.eye(3) + (1 - persistence) * populations)
+    added = 0.3 / (0.7 * steps) * ((1 + persistence) / (1 - persistence) - 1)
+    one, other = (Rotamers.of(name, np.rint(steps * flows)) for name in ("chi1", "chi2"))
+    assert free_energy_error([one]) == pytest.approx(np.sqrt(added), rel=0.01, abs=1e-5)
+    assert free_energy_error([one, other]) == pytest.approx(np.sqrt(2 * added), rel=0.01, abs=1e-5)
+
+
+@pytest.mark.parametrize("symmetry", [None, ml.Symmetry(mirror=0.0)])
+def test_it_is_a_part_of_each_measured_barrier_and_is_saved(tmp_path, symmetry):
+    rotamers = [Rotamers.of("chi2", [[70, 10, 0], [10, 130, 0], [0, 0, 0]])]
+    plain, runs = examples.long_run(), examples.long_run().replace(rotamers=rotamers)
+    before = ml.fit(plain, method="profile", symmetry=symmetry)
+    ml.fit(runs, method="profile", symmetry=symmetry).save(tmp_path / "model.json")
+    model, error = ml.load_model(tmp_path / "model.json"), free_energy_error(rotamers)
+    a, top, b = model.states.a, model.states.top, model.states.b
+    barrier, difference = model.free_energy_difference(a, top), model.free_energy_difference(a, b)
+    assert barrier.value == before.free_energy_difference(a, top).value
+    assert "rotamers" not in before.free_energy_difference(a, top).parts
+    # Wells that mirror each other count as two samples of one, and cannot differ.
+    assert barrier.parts["rotamers"] == pytest.approx(error * np.sqrt(0.75 if symmetry else 1), rel=0.02)
+    assert difference.parts["rotamers"] == pytest.approx(0 if symmetry else error, abs=0.02 * error)
 
 
 def write_pentane(folder, stiffness):
