@@ -119,15 +119,7 @@ def test_the_c60_data_fit_in_eight_megabytes_the_liquids_in_four_and_the_peptide
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    "system",
-    [
-        "argon",
-        "leucine",
-        "methionine",
-        pytest.param("hexane", marks=pytest.mark.xfail(reason="its far barrier is 3.1 errors high, and called good")),
-    ],
-)
+@pytest.mark.parametrize("system", ["argon", "hexane", "leucine", "methionine"])
 def test_the_held_out_campaigns_give_the_answers_of_brute_force_or_doubt_their_time(system):
     folder = C60.parent / "held_out" / system
     truth, runs = json.loads((folder / "reference.json").read_text()), ml.read(folder / "runs.npz")
@@ -139,7 +131,8 @@ def test_the_held_out_campaigns_give_the_answers_of_brute_force_or_doubt_their_t
     found |= {"mfpt": model.mfpt(truth["well"], truth["end"])} if trusted else {}
     for key, estimate in found.items():
         assert abs(estimate.value - truth[key]) < 3 * np.hypot(estimate.error, truth[f"{key}_error"]), key
-    assert max(found[key].error for key in ("barrier", "far_barrier")) < 0.2  # the goal of a default campaign
+    if trusted:
+        assert max(found[key].error for key in ("barrier", "far_barrier")) < 0.2  # the goal of a default campaign
 
 
 @pytest.mark.slow

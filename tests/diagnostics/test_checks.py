@@ -91,14 +91,14 @@ def test_it_fails(check, case):
 
 
 @pytest.mark.slow
-def test_a_rotamer_that_was_never_reached_is_named_and_campaigns_add_up():
+def test_a_rotamer_that_was_never_reached_is_a_doubt_and_campaigns_add_up():
     one, other = (c.windows().select(range(start, 13, 2)) for start in (0, 1))
     one = one.replace(rotamers=[("chi2", [[90, 9, 0], [8, 80, 0], [0, 0, 0]])])
     other = other.replace(rotamers=[("chi2", [[80, 8, 0], [9, 90, 0], [0, 0, 0]])])
     assert min(one.rotamers[0].widest, other.rotamers[0].widest) > 1 / 3
     diagnosis = c.profile(ml.Ensemble.concatenate([one, other]))
-    assert diagnosis.profile_verdict == "good"
-    assert "Not checked. Neighbouring torsions: chi2 never reached gauche-" in diagnosis.summary()
+    assert diagnosis.profile_verdict == "doubtful"
+    assert "Neighbouring torsions: chi2 never reached gauche-" in diagnosis.summary()
 
 
 @pytest.mark.slow

@@ -140,22 +140,23 @@ def _block_averaging(ensemble: Ensemble, states: States) -> Finding | None:
 
 
 def _rotamer_finding(records: list[Rotamers]) -> Finding:
-    """Judge by the first record, which is the least well known."""
+    """Doubt a population that is vague, or a rotamer that was never reached. The least well known record is first."""
     check, first = "Neighbouring torsions", records[0]
     rotamer = int(np.diff(first.populations).argmax())
     text = f"{first.torsion} changed rotamer {first.changes} time(s)"
     if first.widest < 1:
         text += ", which puts {} at {:.0%} to {:.0%}".format(ROTAMERS[rotamer], *first.populations[rotamer])
     remedy = "run campaigns from structures in the other rotamers, and set them side by side with `mdlangevin compare`"
-    if slow := sum(record.widest > WIDEST_RANGE for record in records):
-        text += f", and {slow - 1} more changed too seldom" * (slow > 1)
-        text += ". So the results may hold only for the rotamers that the runs happened to be in"
-        return Finding(check, DOUBTFUL, text, f"{remedy}; or run for far longer", "runs")
-    for torsion, counts in records:
-        if not (seen := np.sum(counts, axis=0) + np.sum(counts, axis=1)).all():
-            text = f"{torsion} never reached {ROTAMERS[seen.argmin()]}, so the results leave that out"
-            return Finding(check, NOT_CHECKED, text, remedy, "runs")
-    return Finding(check, GOOD, text + ", and the others are known better" * (len(records) > 1), subject="runs")
+    slow = sum(record.widest > WIDEST_RANGE for record in records)
+    faults = [text + f", and {slow - 1} more changed too seldom" * (slow > 1)] * bool(slow)
+    for record in records:
+        seen = np.sum(record.counts, axis=0) + np.sum(record.counts, axis=1)
+        if record.widest < 1 and not seen.all():
+            faults.append(f"{record.torsion} never reached {ROTAMERS[seen.argmin()]}")
+    if not faults:
+        return Finding(check, GOOD, text + ", and the others are known better" * (len(records) > 1), subject="runs")
+    text = "; ".join(faults[:3]) + ". So the results may hold only for the rotamers that the runs happened to be in"
+    return Finding(check, DOUBTFUL, text, f"{remedy}; or run for far longer", "runs")
 
 
 def _profile_source(
