@@ -176,11 +176,15 @@ class Runner:
 
 
 def rotamers_in(manifest: Manifest, torsions: Torsions) -> list[Rotamers]:
-    """Return what each torsion did from the point at which a job set out to the point that it reached."""
-    if not torsions:
+    """Return what each torsion did from the point at which a job set out to the point that it reached.
+
+    Jobs that start from the user's frames have the rotamers of those, with no MD in between, and so tell nothing.
+    """
+    points = {STRUCTURE, *manifest.jobs}
+    if not torsions or any(job.parent not in points for job in manifest.jobs.values()):
         return []
     atoms, sectors = np.transpose(list(torsions.values())), {}
-    for name in (STRUCTURE, *manifest.jobs):
+    for name in points:
         state = read_states(point_file(manifest.folder, name))[0]
         sectors[name] = (calc_dihedrals(*state.x[atoms], box=state.cell) // (2 * np.pi / 3)).astype(int) % 3
     counts = np.zeros((len(torsions), 3, 3), dtype=int)
