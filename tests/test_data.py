@@ -119,14 +119,16 @@ def test_the_c60_data_fit_in_eight_megabytes_the_liquids_in_four_and_the_peptide
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("system", ["argon", "hexane", "leucine", "methionine"])
-def test_the_held_out_campaigns_give_the_answers_of_brute_force_or_doubt_their_time(system):
+@pytest.mark.parametrize(
+    ("system", "trusted"), [("argon", True), ("hexane", True), ("leucine", False), ("methionine", False)]
+)
+def test_the_held_out_campaigns_give_the_answers_of_brute_force_or_doubt_their_time(system, trusted):
     folder = C60.parent / "held_out" / system
     truth, runs = json.loads((folder / "reference.json").read_text()), ml.read(folder / "runs.npz")
     model = ml.fit(runs)
     found = {"barrier": model.free_energy_difference(truth["well"], truth["top"])}
     found["far_barrier"] = model.free_energy_difference(truth["end"], truth["top"])
-    trusted = ml.diagnose(model, runs).kinetics_verdict == "good"
+    assert ml.diagnose(model, runs).kinetics_verdict == ("good" if trusted else "doubtful")
     assert trusted or runs.rotamers  # a system with no slow torsion gives no ground for doubt
     found |= {"mfpt": model.mfpt(truth["well"], truth["end"])} if trusted else {}
     for key, estimate in found.items():

@@ -91,8 +91,7 @@ def run_windows(runner: Runner, options: Options, scales: Scales) -> Study:
 
 def _next_batch(plan: UmbrellaPlan, goals: tuple[float | None, float | None], budget: float) -> tuple[bool, Batch]:
     """Return whether the first batch is still incomplete, and what to run for that or else for the goals."""
-    system, basins = plan.runner.system, plan.runner.system.basins
-    rotamers = rotamers_in(plan.runner.manifest, system.torsions)
+    basins, rotamers = plan.runner.system.basins, rotamers_in(plan.runner.manifest, plan.runner.system.torsions)
     model = fit(plan.for_steering().replace(rotamers=rotamers), method="profile", progress=False)
     try:
         landscape = Landscape.of(model, basins)

@@ -147,8 +147,9 @@ def _rotamer_finding(records: list[Rotamers]) -> Finding:
     if first.widest < 1:
         text += ", which puts {} at {:.0%} to {:.0%}".format(ROTAMERS[rotamer], *first.populations[rotamer])
     remedy = "run campaigns from structures in the other rotamers, and set them side by side with `mdlangevin compare`"
-    slow = sum(record.widest > WIDEST_RANGE for record in records)
-    faults = [text + f", and {slow - 1} more changed too seldom" * (slow > 1)] * bool(slow)
+    faults = []
+    if slow := sum(record.widest > WIDEST_RANGE for record in records):
+        faults.append(text + f", and {slow - 1} more changed too seldom" * (slow > 1))
     for record in records:
         seen = np.sum(record.counts, axis=0) + np.sum(record.counts, axis=1)
         if record.widest < 1 and not seen.all():
