@@ -7,7 +7,7 @@ from scipy.special import ndtr
 import mdlangevin as ml
 from mdlangevin.campaign.shots_only import fit_committor
 from mdlangevin.campaign.umbrella.allocation import Place, Target, allocate
-from mdlangevin.campaign.umbrella.placement import Placement, name_of
+from mdlangevin.campaign.umbrella.placement import Placement
 from mdlangevin.campaign.umbrella.routes import Landscape
 
 from ..answers import assert_agrees
@@ -30,11 +30,11 @@ def placed(energy, placement, span):
     windows, runs, added = {}, {}, placement.first(0.0)
     while added:
         for window in added:
-            assert set(window.neighbours) <= {"", *windows, *map(name_of, range(len(added)))}
+            assert set(window.neighbours) <= {"", *windows, *map(placement.name_of, range(len(added)))}
             logs = -energy(grid) - ((grid - window.centre) / window.spread) ** 2 / 2
             chances = np.exp(logs - logs.max())
-            runs[name_of(len(windows))] = list(random.choice(grid, (2, 2000), p=chances / chances.sum()))
-            windows[name_of(len(windows))] = window
+            runs[placement.name_of(len(windows))] = list(random.choice(grid, (2, 2000), p=chances / chances.sum()))
+            windows[placement.name_of(len(windows))] = window
         added = placement.missing(windows, runs)
     bias = [ml.HarmonicBias(window.centre, window.spread**-2) for window in windows.values()]
     ensemble = ml.Ensemble([np.concatenate(own) for own in runs.values()], 1.0, placement.period, bias=bias)

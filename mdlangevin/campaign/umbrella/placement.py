@@ -1,7 +1,8 @@
 """Where umbrella windows go, and how stiff they are.
 
 They begin evenly spaced. Those near a sharp top slide off it, so stiffer ones are added wherever the frames are thin.
-On an open CV more are added at each end, until the well there has been passed.
+On an open CV more are added at each end, until the well there has been passed. A dihedral that cannot make a full turn,
+as in a ring, counts as open.
 """
 
 import math
@@ -27,12 +28,21 @@ _CLEARANCE = 4.0  # spreads from half the box, where GROMACS would stop
 
 
 class Placement:
-    """The rules for one CV. `limits` are its lowest and highest values, and `tightest` the least spread of a spring."""
+    """The rules for one CV. `limits` are its lowest and highest values, and `tightest` the least spread of a spring.
+
+    A periodic CV is `blocked` if it cannot make a full turn.
+    """
 
     def __init__(
-        self, basins: tuple[float, float], period: float | None, limits: tuple[float, float], tightest: float
+        self,
+        basins: tuple[float, float],
+        period: float | None,
+        limits: tuple[float, float],
+        tightest: float,
+        blocked: bool = False,
     ) -> None:
-        self.basins, self.period, self.tightest, self.width = basins, period, tightest, basins[1] - basins[0]
+        self.basins, self.tightest, self.width, self.blocked = basins, tightest, basins[1] - basins[0], blocked
+        self.period = period = None if blocked else period
         spread = self.width / _ACROSS
         if period:
             spread = float(np.clip(spread, period / _ON_A_CIRCLE[1], period / _ON_A_CIRCLE[0]))
@@ -40,6 +50,10 @@ class Placement:
         lowest = limits[0] + self.spread * (_CLEARANCE if limits[0] else 1.0)
         self.lowest = max(lowest, basins[0] - _FURTHEST * self.width)
         self.highest = min(limits[1] - _CLEARANCE * self.spread, basins[1] + _FURTHEST * self.width)
+
+    def name_of(self, number: int) -> str:
+        """Return the name of a window. Those of a blocked CV differ from the ones that tried the whole circle."""
+        return f"{'arc' if self.blocked else 'window'}{number:03d}"
 
     def first(self, start: float) -> list[Window]:
         """Return even windows for two sweeps in opposite senses. Around a circle both set out from `start`."""
@@ -51,7 +65,7 @@ class Placement:
             low, high = np.clip(self.basins + _MARGIN * self.width * np.array([-1, 1]), self.lowest, self.highest)
             count = math.ceil((high - low) / step - 1e-6) + 1
             centres = np.linspace(low, high, count)
-        names = [name_of(number) for number in range(count)]
+        names = [self.name_of(number) for number in range(count)]
         above = ["", *names[2:], names[0]] if self.period else [*names[1:], ""]
         return [
             Window(round(float(centre), 6), self.spread, list(pair))
@@ -121,8 +135,3 @@ class Placement:
         centres = windows[last].centre + side * _APART * self.spread * np.arange(1, _AT_A_TIME + 1)
         inside = centres[(self.lowest <= centres) & (centres <= self.highest)]
         return [Window(round(float(centre), 6), self.spread, [last, last]) for centre in inside]
-
-
-def name_of(number: int) -> str:
-    """Return the name of a window."""
-    return f"window{number:03d}"

@@ -35,6 +35,7 @@ _LONGEST_SEGMENT = 8  # times the first
 _FIRST_SETTLING = 2  # segments for which a sweep rests in its first window
 _DOUBLINGS = 6
 _SAMPLES_IN_A_CROSSING = 15  # so that they follow the oscillation under the spring
+MOST_WORK = 80.0  # kT that the spring may spend on one slope on its way round a circle; an amide bond takes about 40
 _SOURCES = 2  # windows from whose segments the chains of a place set out
 
 
@@ -156,8 +157,9 @@ class UmbrellaPlan(Plan):
         return Shot.lasting(self.runner.system, time, self.sample_spacing).steps
 
     def _sweep(self, side: int) -> JobChain:
-        """Make the first segment of every window, from one side."""
-        windows, settling = self.runner.manifest.windows, self.scales.settling
+        """Make the first segment of every window, from one side. The first round of a circle ends at a wall."""
+        windows, settling, period = self.runner.manifest.windows, self.scales.settling, self.placement.period
+        first_round, work = period and len(windows) == len(self.placement.first(0.0)), 0.0
         order = TopologicalSorter({name: [windows[name].neighbours[side]] for name in sorted(windows)}).static_order()
         for name in filter(None, order):
             centre, spread, neighbour = windows[name].centre, windows[name].spread, windows[name].neighbours[side]
@@ -169,7 +171,18 @@ class UmbrellaPlan(Plan):
                 legs = [*self.pull.approach(parent, centre, spread, settling), rest]
             legs.append(self.pull.hold(centre, spread, self._steps((1 - _MOVING) * settling)))
             every = self.runner.system.steps(self.scales.spacing)
-            yield Job(_segment(name, SIDES[side], 0), parent, tuple(legs), sampled=every)
+            yield (job := Job(_segment(name, SIDES[side], 0), parent, tuple(legs), sampled=every))
+            if first_round and neighbour:
+                force = nearest(centre - self._samples(job.name)[:, 0], period).mean() / spread**2
+                work = max(work + force * nearest(np.array(centre - windows[neighbour].centre), period), 0.0)
+                if work > MOST_WORK:
+                    return
+
+    @property
+    def met_a_wall(self) -> bool:
+        """Whether a sweep that has been run ended before its last window."""
+        manifest = self.runner.manifest
+        return any(_segment(name, side, 0) not in manifest.jobs for name in manifest.windows for side in SIDES)
 
     def _later_segments(self, name: str, side: str) -> JobChain:
         """Continue one of the two runs of a window."""

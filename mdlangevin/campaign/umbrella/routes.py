@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ...dynamics.splines import centres
 from ...errors import InputError
 from ...model import Model
 
@@ -57,12 +58,15 @@ class Landscape:
     routes: list[Route]
 
     @classmethod
-    def of(cls, model: Model, basins: tuple[float, float]) -> "Landscape":
-        """Return that of a model, or refuse basins with no barrier between them."""
+    def of(cls, model: Model, basins: tuple[float, float], blocked: bool = False) -> "Landscape":
+        """Return that of a model, or refuse basins with no barrier between them. A `blocked` circle is an open line."""
         states, dynamics, period = model.states, model.dynamics, model.periods[0]
         a, top, b = (float(place) for place in (states.a, states.top, states.b)) if states else (0.0, 0.0, 0.0)
         low, high = (a, a + period) if period else map(float, model.range)
-        positions = low + (high - low) * (np.arange(_CELLS) + 0.5) / _CELLS
+        if period and blocked:
+            circle, domain = top + period * (centres(_CELLS) - 0.5), dynamics.domain
+            (low, *_, high), period = circle[domain.visits(domain.to_unit(circle[:, None])) > 0], None
+        positions = low + (high - low) * centres(_CELLS)
         energy = dynamics.free_energy(positions[:, None])
         heights = dynamics.free_energy(np.array([[top]])) - dynamics.free_energy(np.array([[a], [b]]))
         if not (a < top < b and heights.min() > _LOWEST_BARRIER):

@@ -9,7 +9,7 @@ import numpy as np
 
 from ...ensemble.bias import nearest
 from ...ensemble.rotamers import WIDEST_RANGE, Rotamers
-from ...errors import InputError, MdlangevinWarning
+from ...errors import InputError, MdlangevinWarning, warn
 from ...inference import fit
 from ...model import Model
 from ...report import Study
@@ -21,11 +21,12 @@ from ..pull import Pull
 from ..runner import Runner, rotamers_in
 from ..system import System, first_exit
 from .allocation import Place, Target, allocate
-from .placement import Placement, name_of
-from .plan import BASIN_LENGTH, BASIN_SHOTS, FIRST_SEGMENTS, SIDES, STOPPED, Times, UmbrellaPlan
+from .placement import Placement
+from .plan import BASIN_LENGTH, BASIN_SHOTS, FIRST_SEGMENTS, MOST_WORK, SIDES, STOPPED, Times, UmbrellaPlan
 from .routes import Landscape
 
 GOALS = 0.2, 0.25  # kT on the barrier, and the relative error of the rate
+_FULL_TURN = "full turn"  # among the settings, if there is none
 _FITTED = 20  # shots that go on for the full length
 _BESIDE_CHAINS = 60  # shots for the flux, which chains do not give
 _FEWEST_SHOTS = 20  # from a top
@@ -38,9 +39,9 @@ _UNEVEN = 1.3  # mean square of the reactive shots' terms of the flux, over thei
 _STOPPED_IN_TIME = 0.9  # share of the shots, below which they give no flux
 
 
-def placement_of(system: System) -> Placement:
+def placement_of(system: System, blocked: bool = False) -> Placement:
     """Return the rules for the windows of a system."""
-    return Placement(system.basins, system.cv.period, system.limits(), Pull(system).tightest(STRUCTURE))
+    return Placement(system.basins, system.cv.period, system.limits(), Pull(system).tightest(STRUCTURE), blocked)
 
 
 def first_work(system: System, options: Options, scales: Scales) -> Work:
@@ -66,14 +67,13 @@ def check_budget(system: System, options: Options, scales: Scales) -> None:
 def run_windows(runner: Runner, options: Options, scales: Scales) -> Study:
     """Place the windows, shoot from the tops, and add to both until the goals are met or the budget is spent."""
     system, manifest = runner.system, runner.manifest
-    plan = UmbrellaPlan(runner, options, scales, placement_of(system), Pull(system))
     goals = (options.until, options.until_rate) if options.has_goal else GOALS
     budget = options.budget_after(first_work(system, options, scales).picoseconds, windows=True)
-    first = plan.placement.first(system.value_at(STRUCTURE))
-    _add_windows(plan, [] if manifest.windows else first)
+    plan = _swept(runner, options, scales)
+    most = _MOST_WINDOWS * len(plan.placement.first(0.0))
     while True:
         added = plan.placement.missing(manifest.windows, {name: plan.runs_of(name) for name in manifest.windows})
-        added = added[: _MOST_WINDOWS * len(first) - len(manifest.windows)]
+        added = added[: most - len(manifest.windows)]
         if added and manifest.picoseconds + 1.5 * len(SIDES) * scales.settling * len(added) <= budget:
             _add_windows(plan, added)
             continue
@@ -89,12 +89,26 @@ def run_windows(runner: Runner, options: Options, scales: Scales) -> Study:
     return plan.study()
 
 
+def _swept(runner: Runner, options: Options, scales: Scales) -> UmbrellaPlan:
+    """Return the plan, once its first windows have been run. If they meet a wall on a circle, it starts afresh."""
+    system, manifest = runner.system, runner.manifest
+    plan = UmbrellaPlan(runner, options, scales, placement_of(system, _FULL_TURN in manifest.settings), Pull(system))
+    _add_windows(plan, [] if manifest.windows else plan.placement.first(system.value_at(STRUCTURE)))
+    if plan.met_a_wall:
+        manifest.settings[_FULL_TURN], manifest.windows, manifest.wanted = "blocked", {}, {}
+        return _swept(runner, options, scales)
+    if plan.placement.blocked:
+        text = f"{system.cv.name}: a full turn would take over {MOST_WORK:g} kT of work, as in a ring"
+        manifest.notes.append(warn(f"{text}. The windows and the rate cover only the way between the basins"))
+    return plan
+
+
 def _next_batch(plan: UmbrellaPlan, goals: tuple[float | None, float | None], budget: float) -> tuple[bool, Batch]:
     """Return whether the first batch is still incomplete, and what to run for that or else for the goals."""
     basins, rotamers = plan.runner.system.basins, rotamers_in(plan.runner.manifest, plan.runner.system.torsions)
     model = fit(plan.for_steering().replace(rotamers=rotamers), method="profile", progress=False)
     try:
-        landscape = Landscape.of(model, basins)
+        landscape = Landscape.of(model, basins, plan.placement.blocked)
     except InputError:  # the noise of the first segments may hide a low barrier
         between = (name for name in plan.runner.manifest.windows if _lies_on(plan, name, basins))
         if longer := plan.lacking(dict.fromkeys(between, FIRST_SEGMENTS)):
@@ -107,7 +121,7 @@ def _next_batch(plan: UmbrellaPlan, goals: tuple[float | None, float | None], bu
 
 def _add_windows(plan: UmbrellaPlan, windows: list[Window]) -> None:
     there = plan.runner.manifest.windows
-    added = {name_of(number): window for number, window in enumerate(windows, len(there))}
+    added = {plan.placement.name_of(number): window for number, window in enumerate(windows, len(there))}
     there |= added
     plan.run(dict.fromkeys(added, 1))
 
