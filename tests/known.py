@@ -182,6 +182,14 @@ def umbrella_windows(centres, spring, time, dt, seed, friction=5.0):
     return ml.Ensemble(runs, dt, bias=[ml.HarmonicBias(centre, spring) for centre in centres])
 
 
+def in_the_torsion(starts, time, dt, seed, friction, spring=0.0, two_way=False):
+    """Runs from each start: plain, under an umbrella there, or both halves of a shot."""
+    velocities = np.outer(np.random.default_rng([seed, 1]).normal(size=len(starts) * two_way), [1, -1]).ravel()
+    runs = _runs(np.repeat(starts, 1 + two_way), time, dt, seed, TORSION, friction, 0.0, spring, (), velocities)
+    bias = [ml.HarmonicBias(start, spring) for start in starts] if spring else None
+    return ml.Ensemble(runs, dt, period=2 * np.pi, bias=bias, shots=np.arange(len(runs)) // (1 + two_way))
+
+
 def torsion(runs, time, dt, seed):
     """Relaxation from evenly spread angles, with a friction of 3/ps."""
     angles = _runs(np.linspace(-np.pi, np.pi, runs, endpoint=False), time, dt, seed, TORSION, 3.0)

@@ -15,7 +15,7 @@ from ..inference import fit
 from ..inference.lag_time import INERTIAL, persistence
 from ..io.paths import CAMPAIGN_RUNS
 from ..report import Study
-from .runner import Runner, rotamers_in
+from .runner import Runner
 from .system import System
 
 Batch = dict[str, int]
@@ -113,7 +113,7 @@ class Plan(ABC):
     def study(self) -> Study:
         """Save the runs, and fit them."""
         ensemble, manifest = self.ensemble(), self.runner.manifest
-        rotamers = [*rotamers_in(manifest, self.runner.system.torsions), *ensemble.rotamers]
+        rotamers = [*self.runner.rotamers(), *ensemble.rotamers]
         ensemble = ensemble.replace(notes=[*manifest.notes, *ensemble.notes], rotamers=rotamers)
         ensemble.save(manifest.folder / CAMPAIGN_RUNS)
         return Study.of(fit(ensemble), ensemble)

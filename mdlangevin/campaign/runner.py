@@ -10,7 +10,7 @@ from collections import deque
 from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import FIRST_COMPLETED, CancelledError, Executor, Future, ThreadPoolExecutor, wait
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from threading import Thread
 from typing import TypeVar
 
@@ -99,6 +99,11 @@ class Runner:
     pool: Pool
     seed: int
     room: float = 0.0
+    _sectors: dict[str, np.ndarray] = field(default_factory=dict)
+
+    def rotamers(self) -> list[Rotamers]:
+        """Return what the watched torsions have done so far."""
+        return rotamers_in(self.manifest, self.system.torsions, self._sectors)
 
     def run(self, title: str, chains: Iterable[JobChain]) -> None:
         """Take every chain to its end."""
@@ -175,16 +180,17 @@ class Runner:
         warn(f"{text}\n  It does not count, and is run again.")
 
 
-def rotamers_in(manifest: Manifest, torsions: Torsions) -> list[Rotamers]:
+def rotamers_in(manifest: Manifest, torsions: Torsions, sectors: dict[str, np.ndarray]) -> list[Rotamers]:
     """Return what each torsion did from the point at which a job set out to the point that it reached.
 
     Jobs that start from the user's frames have the rotamers of those, with no MD in between, and so tell nothing.
+    `sectors` holds the rotamers at the points that have been read, and gains the others.
     """
     points = {STRUCTURE, *manifest.jobs}
     if not torsions or any(job.parent not in points for job in manifest.jobs.values()):
         return []
-    atoms, sectors = np.transpose(list(torsions.values())), {}
-    for name in points:
+    atoms = np.transpose(list(torsions.values()))
+    for name in points - sectors.keys():
         state = read_states(point_file(manifest.folder, name))[0]
         sectors[name] = (calc_dihedrals(*state.x[atoms], box=state.cell) // (2 * np.pi / 3)).astype(int) % 3
     counts = np.zeros((len(torsions), 3, 3), dtype=int)

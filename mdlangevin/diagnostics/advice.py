@@ -264,7 +264,7 @@ def _kinds_of_run(model: Model, ensemble: Ensemble) -> set[RunKind]:
     on_the_top, on_the_slopes, in_the_wells = np.bincount(np.digitize(shares, [_ON_THE_TOP, _IN_A_WELL]), minlength=3)
     counts: dict[RunKind, float] = {
         "top shots": on_the_top,
-        "flux shots": on_the_top,
+        "flux shots": max(on_the_top, ensemble.kinds.count("stopped")),
         "slope shots": on_the_slopes - on_the_top / 4,  # a few starts on the top stray down
         "basin runs": in_the_wells,
     }

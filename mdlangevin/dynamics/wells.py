@@ -49,6 +49,13 @@ def find_wells(edges: np.ndarray, energy: np.ndarray, sinks: np.ndarray | None =
     return sorted(wells, key=lambda well: -well.depth)
 
 
+def wells_between(energy: np.ndarray, depth: float) -> list[int]:
+    """Return in order the cells of the wells on a line from which both ends lie behind barriers of over `depth`."""
+    ends = np.isin(np.arange(len(energy)), [0, len(energy) - 1])
+    wells = find_wells(neighbours(energy.shape, (False,)), energy, ends)
+    return sorted(well.cell for well in wells if well.depth > depth)
+
+
 def flood(edges: np.ndarray, heights: np.ndarray, seeds: np.ndarray, unseeded: int) -> np.ndarray:
     """Spread the labels in `seeds` over the cells that hold `unseeded`, lowest first, so that they meet on ridges."""
     adjacent: list[list[int]] = [[] for _ in seeds]

@@ -45,13 +45,18 @@ class LineDiffusion:
         shares = below[np.minimum(cells, self.start)] / (below[self.start] + above[self.start])
         return float(np.log(population @ (shares * above[np.maximum(cells, self.start)])))
 
-    def _integrals(self, dynamics: Dynamics, uniform: bool) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def cells(self, dynamics: Dynamics) -> tuple[np.ndarray, np.ndarray]:
+        """Return the integrals of ``exp(F(start) - F)`` over each cell, and those of its inverse."""
         energy = dynamics.free_energy(self.positions)
         energy = np.where(self._sampled, (energy - energy[self.start]).clip(-_WALL, _WALL), _WALL)
-        steps = np.exp(energy) * self._widths / (1.0 if uniform else dynamics.diffusion(self.positions)[:, 0, 0])
+        return np.exp(-energy) * self._widths, np.exp(energy) * self._widths
+
+    def _integrals(self, dynamics: Dynamics, uniform: bool) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        population, steps = self.cells(dynamics)
+        steps = steps / (1.0 if uniform else dynamics.diffusion(self.positions)[:, 0, 0])
         walls = np.where(self._ends, 0.0, np.exp(_WALL))
         below, above = np.cumsum(steps) - steps / 2, np.cumsum(steps[::-1])[::-1] - steps / 2
-        return np.exp(-energy) * self._widths, below + walls[0], above + walls[1]
+        return population, below + walls[0], above + walls[1]
 
 
 class GridDiffusion:

@@ -5,7 +5,7 @@ measured profile. The estimators are in `sampling`; here they are applied betwee
 """
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
@@ -21,7 +21,6 @@ from ..ensemble import Ensemble
 from ..ensemble.fields import biases_of
 from ..ensemble.symmetry import Symmetry, with_images
 from ..errors import InputError
-from ..sampling.flux import Flux, reactive_flux, waiting_time
 from ..sampling.measurement import Measurement, runs_at_equilibrium
 from ..sampling.passages import FEWEST_PASSAGES, MeasuredRates, counted_times, visits_along
 from ..sampling.profile import MeasuredProfile
@@ -30,6 +29,7 @@ from .diffusion import LineDiffusion
 from .passage import FirstPassage, Passage, first_passage
 from .regions import Place, Region, as_region
 from .sensitivity import PROFILE, SCALING, SCALING_ERROR, with_errors
+from .shot_rates import time_by_flux
 from .states import find_states, transitions
 
 LARGEST_SCALING = 1.2
@@ -38,6 +38,7 @@ LARGEST_SCALING = 1.2
 _MILESTONES = 24  # along one CV, between which passages are counted too, so that little is left to scale
 _RELIABLE = 20  # passages, which give a time to 30 %
 _NEAREST = 8  # measured times that are tried as the one to scale
+_SAME_WELL = 0.1  # of the range; a time from a start further off may need no scaling by mere chance
 _SMALL = 0.3  # logarithm of a scaling for which diffusion serves whatever the friction
 
 
@@ -186,83 +187,17 @@ def _by_flux(
     profile: MeasuredProfile,
     ends: Sequence[tuple[Place, Place]],
 ) -> list[_Row]:
-    """Return the times by the reactive flux of shots along one CV, where F is measured from the start to the top."""
-    dynamics, domain, rows = posterior.dynamics, posterior.dynamics.domain, []
-    for start, end in ends:
-        origin, goal = as_region(start, domain, "start"), as_region(end, domain, "end")
-        line = LineDiffusion(dynamics, origin, goal)
-        routes = {side: _route(shots, umbrellas, dynamics, line, side) for side in (0, 1)}
-        region = profile.region_at(origin.centre)
-        found = {side: one for side, one in routes.items() if one and region and profile.region_at(one[1]) == region}
-        if not found:
-            continue
-        # The flux through a way round that no shot took is put in proportion to that of diffusion.
-        conductances = 1 / line.resistances(dynamics, uniform=True)
-        seen = conductances[list(found)].sum() / conductances.sum()
-        sets, tops = [flux for flux, _ in found.values()], np.array([top for _, top in found.values()])
-        fluxes = np.array([flux.terms.mean() for flux in sets])
-
-        def log_time(
-            each: Dynamics, line: LineDiffusion = line, tops: np.ndarray = tops, fluxes: np.ndarray = fluxes
-        ) -> float:
-            """Of the population before the barrier over the density at the tops, up to a constant."""
-            energy = each.free_energy(np.vstack([line.positions[line.start], tops]))
-            rise = (energy[1:] - energy[0]) @ fluxes / fluxes.sum()
-            return float(line.log_time(each, True) + math.log(np.sum(1 / line.resistances(each, True))) + rise)
-
-        population = math.exp(line.log_time(dynamics, True)) * conductances[list(found)].sum()
-        time, scatter = waiting_time(population, sets)
-        spread = math.sqrt(sum(flux.terms.var(ddof=1) / len(flux.terms) for flux in sets)) / fluxes.sum()
-        error, spread = np.hypot(
-            [scatter, spread], math.hypot(posterior.error(log_time), SCALING_ERROR * math.log(seen))
-        )
-        count, interval = int(sum(np.count_nonzero(flux.terms) for flux in sets)), population / fluxes.sum()
-        rows.append(_Row(np.ravel(origin.centre), np.ravel(goal.centre), time, error, count, True, interval, spread))
+    """Return the times that shots give between these ends, and over each single barrier of a way that has several."""
+    rows, passages = [], list(ends)
+    for number, pair in enumerate(passages):
+        origin, goal = (as_region(place, posterior.dynamics.domain, "end") for place in pair)
+        if found := time_by_flux(shots, umbrellas, posterior, profile, origin, goal):
+            time, error, count, interval, spread, steps = found
+            rows.append(
+                _Row(np.ravel(origin.centre), np.ravel(goal.centre), time, error, count, True, interval, spread)
+            )
+            passages += steps * (number < len(ends))
     return rows
-
-
-def _route(
-    shots: Sequence[Shot], umbrellas: np.ndarray, dynamics: Dynamics, line: LineDiffusion, side: int
-) -> tuple[Flux, np.ndarray] | None:
-    """Return the flux from the start to the goal below it (side 0) or above it (1), and where its shots start.
-
-    Of several sets of shots the most reactive counts, if enough of its shots take that way.
-    """
-    if not np.isfinite(line.goals[side]):
-        return None
-    start, goals = float(line.positions[line.start, 0]), (float(line.goals[side]), float(line.goals[1 - side]))
-    found = []
-    for rows, flux in sets_of_shots(shots, umbrellas, dynamics, start, goals):
-        if len(reactive := np.array([shots[row].ahead[0] for row in rows])[flux.terms > 0]) >= FEWEST_PASSAGES:
-            found.append((flux, reactive[np.argsort(dynamics.free_energy(reactive))[len(reactive) // 2]]))
-    return max(found, key=lambda one: np.count_nonzero(one[0].terms), default=None)
-
-
-def sets_of_shots(
-    shots: Sequence[Shot], umbrellas: np.ndarray, dynamics: Dynamics, start: float, goals: tuple[float, float]
-) -> Iterator[tuple[list[int], Flux]]:
-    """Yield the indices and the `reactive_flux` of each set of shots that start between `start` and the first goal.
-
-    Shots whose starts were drawn under one umbrella, or under none that is known, form a set.
-    """
-    domain, (low, high) = dynamics.domain, sorted((start, goals[0]))
-    starts, level = np.array([shot.ahead[0, 0] for shot in shots]), dynamics.free_energy(np.array([[start]]))
-    shifts = -np.floor((starts - low) / domain.width) * domain.width * domain.periodic
-    on_the_way = (low < starts + shifts) & (starts + shifts < high)
-
-    def umbrella(centre: np.ndarray, spring: np.ndarray, places: np.ndarray) -> np.ndarray:
-        return domain.shortest(domain.to_unit(places[:, None]) - centre) ** 2 @ spring / 2
-
-    for own in np.unique(umbrellas[on_the_way], axis=0):
-        rows = np.flatnonzero(on_the_way & (umbrellas == own).all(axis=(1, 2))).tolist()
-        halves = [
-            (shots[row].ahead[:, 0] + shifts[row], shots[row].back[:, 0] + shifts[row], shots[row].spacing)
-            for row in rows
-        ]
-        declared = partial(umbrella, *own) if own[1].any() else None
-        flux = reactive_flux(halves, start, goals, lambda at: dynamics.free_energy(at[:, None]) - level, declared)
-        if flux:
-            yield rows, flux
 
 
 def ends_apart(rates: MeasuredRates, domain: Domain, start: ArrayLike, end: ArrayLike) -> np.ndarray:
@@ -292,6 +227,8 @@ def measured_passage(
     apart = ends_apart(rates, domain, origin.centre, goal.centre)
     same = (apart < 1e-9) & (goal.radius == as_region(goal.centre, domain, "end").radius)
     nearest = np.flatnonzero(same) if same.any() else np.argsort(apart, kind="stable")[:_NEAREST]
+    off = np.abs(domain.displacement(rates.starts[nearest], np.ravel(origin.centre)) / domain.width).sum(axis=1)
+    nearest = nearest[off <= off.min() + _SAME_WELL]
     scalings = {row: _scaling(dynamics, rates, row, origin, goal, has_dynamics) for row in nearest.tolist()}
     row = min(scalings, key=lambda row: math.hypot(rates.errors[row], SCALING_ERROR * scalings[row]))
     scaling, parts, noise = scalings[row], {STATISTICS: float(rates.errors[row])}, 0.0

@@ -33,12 +33,15 @@ class Flux:
         Whether it then came back to the goal, and did not just end.
     durations : ndarray, (shots,)
         The ps that its transition path lasts; NaN if it is not reactive, or a half ends short of its place.
+    upward : ndarray of bool, (shots,)
+        Whether the CV rises along that path.
     """
 
     terms: np.ndarray
     stays: np.ndarray
     returned: np.ndarray
     durations: np.ndarray
+    upward: np.ndarray
 
 
 def reactive_flux(
@@ -60,7 +63,7 @@ def reactive_flux(
     (low, high), starts = sorted((start, goals[0])), np.array([ahead[0] for ahead, _, _ in shots])
     nodes, cumulative = _start_weight(starts, low, high, energy, umbrella)
     (terms, stays), returned, committed = np.zeros((2, len(shots))), np.zeros(len(shots), dtype=bool), 0
-    durations = np.full(len(shots), np.nan)
+    durations, rising = np.full(len(shots), np.nan), np.zeros(len(shots), dtype=bool)
     committor = np.cumsum(np.exp((logs := energy(nodes)) - logs.max()))  # of uniform diffusion, up to a factor
     near = np.interp([_BEYOND_RETURN, 1 - _BEYOND_RETURN], committor / committor[-1], nodes)
 
@@ -79,7 +82,7 @@ def reactive_flux(
         path = np.r_[back[stops[1] : 0 : -1], ahead[: stops[0] + 1]]
         steps = np.where(abs(np.diff(path)) > 1e-6 * (high - low), np.diff(path), 1e-6 * (high - low))
         gained = np.interp(path[:-1] + steps, nodes, cumulative) - np.interp(path[:-1], nodes, cumulative)
-        terms[index] = 0.5 / (spacing * np.sum(gained / steps))
+        terms[index], rising[index] = 0.5 / (spacing * np.sum(gained / steps)), upward
         if not ((low < path[[0, -1]]) & (path[[0, -1]] < high)).any():
             inside = np.diff(path.clip(low, high))[[0, -1]] / steps[[0, -1]]  # of the first and the last step
             durations[index] = spacing * (len(steps) - 2 + inside.sum())
@@ -87,7 +90,7 @@ def reactive_flux(
         rest = ahead[stops[0] :] if upward == (start == high) else back[stops[1] :]
         returned[index] = (back_again := (rest <= min(goals)) | (rest >= max(goals))).any()
         stays[index] = spacing * (back_again.argmax() if returned[index] else len(rest) - 1)
-    return Flux(terms, stays, returned, durations) if committed >= _COMMITTED * len(shots) else None
+    return Flux(terms, stays, returned, durations, rising) if committed >= _COMMITTED * len(shots) else None
 
 
 def waiting_time(population: float, sets: Sequence[Flux]) -> tuple[float, float]:

@@ -24,7 +24,7 @@ def test_the_top_is_where_half_of_the_runs_go_either_way():
     assert width == pytest.approx(0.1, abs=3 * 0.016)
 
 
-def placed(energy, placement, span):
+def placed(energy, placement, span, period=None):
     """Place windows until none is missing, with frames drawn from the exact distribution of each."""
     grid, random = np.linspace(*span, 20_000), np.random.default_rng(0)
     windows, runs, added = {}, {}, placement.first(0.0)
@@ -37,7 +37,7 @@ def placed(energy, placement, span):
             windows[placement.name_of(len(windows))] = window
         added = placement.missing(windows, runs)
     bias = [ml.HarmonicBias(window.centre, window.spread**-2) for window in windows.values()]
-    ensemble = ml.Ensemble([np.concatenate(own) for own in runs.values()], 1.0, placement.period, bias=bias)
+    ensemble = ml.Ensemble([np.concatenate(own) for own in runs.values()], 1.0, period, bias=bias)
     return windows, ml.fit(ensemble, method="profile")
 
 
@@ -46,7 +46,7 @@ def test_windows_are_stiffened_on_a_top_that_the_first_ones_slide_off():
         return 20 * np.exp((np.cos(q) - 1) / 0.15**2) + 2 * np.cos(2 * q)
 
     placement = Placement((-0.8, 0.8), TURN, (-np.inf, np.inf), 0.01)
-    windows, model = placed(energy, placement, (-2.0, 8.0))
+    windows, model = placed(energy, placement, (-2.0, 8.0), TURN)
     stiffer = [window.centre for window in windows.values() if window.spread < placement.spread]
     assert stiffer and np.abs(np.angle(np.exp(1j * np.array(stiffer)))).max() < 0.6
     # A window of 4,000 independent frames spans two spreads, and so adds 4 / 4,000 to the variance of F.
@@ -81,17 +81,38 @@ def landscape(energy, basins):
 def test_the_lower_way_round_sets_the_rate_and_both_are_reported():
     found, model = landscape(lambda q: 5 * np.cos(2 * q) + 1.5 * np.cos(q), (-0.8, 0.8))
     assert [route.top for route in found.routes] == pytest.approx([0, np.pi], abs=0.03)
-    assert found.main == 1 and all(route.direct for route in found.routes)
+    assert found.main == 1 and [len(route.barriers) for route in found.routes] == [1, 1]
     ratio = np.exp(3) * np.sqrt((20 - 1.5) / (20 + 1.5))  # of the two integrals of exp(F), by Laplace's method
     assert [found.routes[1].share, model.states.other_share] == pytest.approx([ratio / (1 + ratio)] * 2, abs=0.005)
     assert "the other way round" in model.summary()
     assert model.transitions()[0] == (model.states.a, model.states.b)
 
 
-def test_no_shots_are_spent_on_a_way_with_a_well_half_way():
+def test_a_way_with_a_well_half_way_has_two_barriers_and_shots_stop_in_that_well():
     found, _ = landscape(lambda q: 3 * np.cos(3 * q), (-0.6, 0.6))
-    assert [route.direct for route in found.routes] == [True, False]
-    assert found.routes[1].share == pytest.approx(1 / 3, abs=0.01)
+    assert len(found.routes[0].barriers) == 1 and found.routes[1].share == pytest.approx(1 / 3, abs=0.01)
+    rows = np.array([[one.stops[0], one.top, one.stops[1]] for one in sorted(found.routes[1].barriers)])
+    assert rows == pytest.approx(np.pi / 3 * np.array([[1, 2, 3], [3, 4, 5]]), abs=0.03)
+    assert [one.weight for one in found.routes[1].barriers] == pytest.approx([1 / 6] * 2, abs=0.01)
+
+
+def test_a_barrier_that_hardly_slows_a_way_is_left_out():
+    found, _ = landscape(lambda q: 3 * np.cos(3 * q) + 2 * np.sin(q), (-0.6, 0.6))
+    (barrier,) = found.routes[1].barriers
+    assert barrier.top == pytest.approx(TURN / 3, abs=0.06) and barrier.stops[1] == pytest.approx(np.pi, abs=0.1)
+
+
+def test_a_dihedral_that_cannot_turn_is_an_open_cv_even_across_pi():
+    def energy(q):
+        return 30 * ((q - np.pi) ** 2 - 0.36) ** 2
+
+    basins = np.pi - 0.35, np.pi + 0.35
+    windows, model = placed(energy, Placement(basins, TURN, (-np.inf, np.inf), 0.01, blocked=True), (1, 5), TURN)
+    assert max(abs(window.centre - np.pi) for window in windows.values()) < 1.3
+    object.__setattr__(model, "basins", basins)
+    found = Landscape.of(model, basins, blocked=True)
+    assert len(found.routes) == 1 and found.is_closed(0) and found.is_closed(1)
+    assert [found.wells[0], found.routes[0].top, found.wells[1]] == pytest.approx(np.pi + np.r_[-0.6, 0, 0.6], abs=0.05)
 
 
 def test_basins_with_no_barrier_between_them_are_refused():

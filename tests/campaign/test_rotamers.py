@@ -78,10 +78,10 @@ def test_a_change_counts_from_the_point_at_which_a_job_set_out(tmp_path):
     for name, (_, degrees) in (jobs | {STRUCTURE: ("", 180)}).items():
         write_states(point_file(tmp_path, name), [state(chain(180, degrees))])
     manifest = Manifest(tmp_path, jobs={name: Record(parent, 0, 1.0, 0.0, []) for name, (parent, _) in jobs.items()})
-    found = rotamers_in(manifest, {"first": [0, 1, 2, 3], "second": [1, 2, 3, 4]})
+    found = rotamers_in(manifest, {"first": [0, 1, 2, 3], "second": [1, 2, 3, 4]}, {})
     assert found == [("first", ((0, 0, 0), (0, 5, 0), (0, 0, 0))), ("second", ((0, 0, 0), (1, 2, 1), (0, 0, 1)))]
     manifest.jobs["a"] = Record("given/000001", 0, 1.0, 0.0, [])
-    assert rotamers_in(manifest, {"first": [0, 1, 2, 3]}) == []
+    assert rotamers_in(manifest, {"first": [0, 1, 2, 3]}, {}) == []
 
 
 def test_the_interval_of_a_population_holds_it_nine_times_in_ten():

@@ -48,19 +48,29 @@ def campaign(tmp_path_factory):
     return files, root / "out", subprocess.run(command, capture_output=True, text=True, check=True)
 
 
-@pytest.fixture(scope="module")
-def brute_force(tmp_path_factory):
-    """The time from trans to gauche, counted in 16 ns of the same molecule."""
-    folder = tmp_path_factory.mktemp("brute force")
-    mdp = WEAK.replace("compressed-x-grps = Unknown", "nsteps = 4000000\nnstxout-compressed = 5\nld-seed = 1")
-    structure, topology, settings = write_molecule(folder, mdp)
-    for words in (["grompp", "-c", structure, "-p", topology, "-f", settings, "-maxwarn", "9"], ["mdrun", "-nt", "1"]):
+def plain_run_of(files, every, folder, steps=8_000_000):
+    """The histogram and the counted passages of the dihedral, with a frame `every` so many steps."""
+    output = f"nsteps = {steps}\nnstxout-compressed = {every}\nld-seed = 1"
+    (mdp := folder / "plain.mdp").write_text(files[2].read_text().replace("compressed-x-grps = Unknown", output))
+    for words in (["grompp", "-c", files[0], "-p", files[1], "-f", mdp, "-maxwarn", "9"], ["mdrun", "-nt", "1"]):
         subprocess.run(
             ["gmx", *words], cwd=folder, capture_output=True, check=True, env=os.environ | {"OMP_NUM_THREADS": "1"}
         )
     cv = torsion(ml.load_universe(folder / "topol.tpr"))
-    model = ml.fit(ml.ShootingAnalysis(cv, folder / "traj_comp.xtc").run().results.ensemble, method="profile")
-    return model.mfpt(np.pi, 1.1)
+    return ml.fit(ml.ShootingAnalysis(cv, folder / "traj_comp.xtc").run().results.ensemble, method="profile")
+
+
+@pytest.fixture(scope="module")
+def plain_run(tmp_path_factory):
+    """16 ns of the same molecule."""
+    folder = tmp_path_factory.mktemp("brute force")
+    return plain_run_of(write_molecule(folder, WEAK), 5, folder, 4_000_000)
+
+
+@pytest.fixture(scope="module")
+def brute_force(plain_run):
+    """The counted time from trans to gauche."""
+    return plain_run.mfpt(np.pi, 1.1)
 
 
 def test_the_barrier_and_the_time_are_measured_and_are_those_of_brute_force(campaign, brute_force):
@@ -158,3 +168,43 @@ def test_the_dipeptide_is_shot_from_the_other_top_where_that_is_the_lower(tmp_pa
     starts = np.array([job["start"] for name, job in shots_of(tmp_path).items() if "basin" not in name])
     assert np.abs(np.angle(np.exp(1j * (starts - 2.1)))).max() < 0.5
     assert model.mfpt().source == "measured"
+
+
+def test_a_way_through_a_third_well_gets_shots_on_both_its_barriers(campaign, plain_run, tmp_path):
+    """From one gauche well to the other. At this friction, many passages fly through trans without a stop."""
+    study = ml.shoot(*campaign[0], torsion, (-0.6, 0.6), tmp_path, shots=80, chains=4, until_rate=0.12)
+    starts = np.array([job["start"] for name, job in shots_of(tmp_path).items() if "flux" in name])
+    assert all(np.sum(np.cos(starts - top) > np.cos(0.5)) >= 20 for top in (-2.07, 2.07))
+    assert study.model.mfpt().source == "measured" and study.diagnosis.kinetics_verdict == "good"
+    assert_time(study.model.mfpt(-1.1, 1.1), plain_run.mfpt(-1.1, 1.1), error_below=0.13)
+
+
+def write_amine(folder):
+    """A pyramid of four atoms, whose inversion takes its improper dihedral from -0.57 to 0.57 rad."""
+    folder.mkdir()
+    corners = [(1.0, 1.0, 1.045), (1.14, 1.0, 1.0), (0.93, 1.121, 1.0), (0.93, 0.879, 1.0)]
+    rows = [f"    1ALK     C{n}{n:5}{x:8.3f}{y:8.3f}{z:8.3f}" for n, (x, y, z) in enumerate(corners, 1)]
+    (folder / "conf.gro").write_text("\n".join(["amine", "4", *rows, "2.6 2.6 2.6", ""]))
+    head = (BUTANE / "liquid.top").read_text().split("[ bonds ]")[0]
+    bonds = "".join(f"1 {atom} 1 0.147 250000\n" for atom in (2, 3, 4))
+    angles = "".join(f"{one} 1 {other} 1 111 450\n" for one, other in ((2, 3), (2, 4), (3, 4)))
+    tail = "[ system ]\namine\n[ molecules ]\nALK 1\n"
+    (folder / "topol.top").write_text(f"{head}[ bonds ]\n{bonds}[ angles ]\n{angles}{tail}")
+    (folder / "md.mdp").write_text(MDP.replace("0.004", "0.002").replace("all-bonds", "none"))
+    return [folder / name for name in ("conf.gro", "topol.top", "md.mdp")]
+
+
+def test_a_dihedral_that_cannot_make_a_full_turn_is_not_dragged_round(tmp_path):
+    files, folder = write_amine(tmp_path / "inputs"), tmp_path / "out"
+    with pytest.warns(ml.InputWarning, match="a full turn would take over 80 kT"):
+        study = ml.shoot(*files, torsion, (-0.35, 0.35), folder, shots=40, chains=4)
+    first, model = manifest(folder), study.model
+    assert not first["crashes"] and max(abs(window["centre"]) for window in first["windows"].values()) < 1.2
+    assert study.diagnosis.overall == "good" and "a full turn" in (folder / "summary.txt").read_text("utf-8")
+    plain = plain_run_of(files, 20, tmp_path)
+    assert_agrees(
+        model.free_energy_difference(-0.57, 0), plain.free_energy_difference(-0.57, 0), error_below=BARRIER_GOAL
+    )
+    assert_time(model.mfpt(-0.57, 0.35), plain.mfpt(-0.57, 0.35), error_below=TIME_GOAL)
+    ml.shoot(*files, torsion, (-0.35, 0.35), folder, shots=40, chains=4)
+    assert manifest(folder) == first

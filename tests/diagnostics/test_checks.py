@@ -99,6 +99,8 @@ def test_a_rotamer_that_was_never_reached_is_a_doubt_and_campaigns_add_up():
     diagnosis = c.profile(ml.Ensemble.concatenate([one, other]))
     assert diagnosis.profile_verdict == "doubtful"
     assert "Neighbouring torsions: chi2 never reached gauche-" in diagnosis.summary()
+    once = c.windows().replace(rotamers=[("chi2", [[170, 17, 1], [17, 170, 0], [0, 0, 0]])])
+    assert "Neighbouring torsions: chi2 never left gauche-" in c.profile(once).summary()
 
 
 @pytest.mark.slow

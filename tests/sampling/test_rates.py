@@ -55,7 +55,7 @@ def test_passages_that_fly_straight_back_do_not_shorten_the_wait():
     stays = np.where(np.arange(4000) % 2, 0.1, random.exponential(1000, 4000))
     terms = np.r_[np.full(4000, 2 / 500), np.zeros(4000)]
     seen, returned = np.r_[stays.clip(max=4), np.zeros(4000)], np.r_[stays < 4, terms[4000:] > 0]
-    time, error = waiting_time(1.0, [Flux(terms, seen, returned, np.full(8000, np.nan))])
+    time, error = waiting_time(1.0, [Flux(terms, seen, returned, np.full(8000, np.nan), terms > 0)])
     assert time == pytest.approx(1000, rel=0.01)
     assert error == pytest.approx(np.sqrt(0.75 / 0.25 / 8000), rel=0.1)  # of the share of all shots that stay
 
@@ -77,6 +77,33 @@ def test_the_flux_gives_the_brute_force_time_at_low_friction_and_from_halves_tha
     shots = known.two_way(starts, 3, 0.02, seed=60)
     stopped = shots.replace(runs=[run[: np.argmax(abs(run) > 0.8) + 1] for run in shots.runs], kinds="stopped")
     assert time(stopped).value == pytest.approx(time(shots).value, rel=0.03)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("friction", [0.5, 5.0])
+def test_shots_on_two_barriers_in_series_give_the_counted_time_and_those_on_one_do_not(friction):
+    """Seven in ten passages between the torsion's gauche wells lead through trans, where the shots stop."""
+    wells, parts = np.array([-1.09, 1.09]), []
+    windows = known.in_the_torsion(np.linspace(-np.pi, np.pi, 24, endpoint=False), 400, 0.2, 1, 3.0, spring=40)
+    for seed, top in enumerate((2.06, -2.06), 2):
+        starts = known.in_the_torsion([top], 400, 1.0, seed, 3.0, spring=400).runs[0]
+        shots = known.in_the_torsion(starts, 8, 0.02, seed + 2, friction, two_way=True)
+        stopped = [run[: np.argmax(np.r_[(abs(run) < 1.09) | (abs(run) > np.pi), True]) + 50] for run in shots.runs]
+        parts.append(shots.replace(runs=stopped, kinds="stopped", start_bias=ml.HarmonicBias(top, 400)))
+    both, one = (
+        ml.fit(ml.Ensemble.concatenate([windows, *own]).replace(basins=(-0.6, 0.6)), method="profile")
+        for own in (parts, parts[:1])
+    )
+    plain = [run[:, None] for run in known.in_the_torsion([np.pi] * 4, 10_000, 0.05, 6, friction).runs]
+
+    def counted(ends):
+        times, errors, _ = times_between(plain, [0.05] * 4, ends, 2 * np.pi)
+        return ml.Estimate(times[0, 1], times[0, 1] * errors[0, 1])
+
+    assert (both.mfpt().source, both.mfpt().method) == ("measured", "shots")
+    assert_time(both.mfpt(), counted(wells), error_below=0.25)  # the goal of a campaign
+    assert_time(both.mfpt(np.pi, 1.09), counted(np.array([np.pi, 1.09])), error_below=0.25)
+    assert one.measured.rates is None
 
 
 @pytest.mark.slow

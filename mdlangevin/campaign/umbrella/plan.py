@@ -25,8 +25,9 @@ from ..shooting_points import Approach, aimless_shots, independent_shots
 from ..system import HALVES, Declared, half_file
 from .placement import Placement
 
-STOPPED = "flux1", "flux2"
-"""The places of the shots that stop once they have committed: between the basins, and the other way round."""
+STOPPED = tuple(f"flux{number}" for number in range(1, 10))
+"""The places of the shots that stop once they have committed: between the basins, the other way round, and on further
+barriers of a way that has several."""
 SIDES = "below", "above"
 BASIN_SHOTS, BASIN_LENGTH = 2, 2.5  # from each well, and their length over that of a shot
 FIRST_SEGMENTS = 3  # of each window on the way between the wells, before any shot
@@ -123,6 +124,12 @@ class UmbrellaPlan(Plan):
     def top_of(self, place: str) -> Top:
         """Return where the shots of a place start and stop."""
         return Top(*self.decided(f"top of {place}"))
+
+    def place_between(self, stops: tuple[float, float]) -> str | None:
+        """Return the place of the stopped shots that start between two values of the CV, if there is one."""
+        middle, reach, period = sum(stops) / 2, (stops[1] - stops[0]) / 2, self.placement.period
+        there = {place: np.array(self.top_of(place).centre) for place in STOPPED if self.has_top(place)}
+        return next((place for place, top in there.items() if abs(nearest(top - middle, period)) < reach), None)
 
     def cost(self, place: str, count: int) -> float:
         manifest, there = self.runner.manifest, self.wanted(place)

@@ -1,10 +1,13 @@
 """The ways from one well to the other on a measured profile: one, or for a periodic CV two."""
 
 from dataclasses import dataclass
+from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 
 from ...dynamics.splines import centres
+from ...dynamics.wells import wells_between
 from ...errors import InputError
 from ...model import Model
 
@@ -12,6 +15,24 @@ _CELLS = 400
 _LOWEST_BARRIER = 0.5  # kT
 _DIP, _TRAP = 0.5, 2.0  # kT: the depth of a well at which a shot may stop, and of one that would hold it up
 _COMMITTED = 0.01  # chance of diffusing from a place to the far end
+_MATTERS = 0.15  # of a route's resistance to diffusion
+
+
+class Barrier(NamedTuple):
+    """One barrier of a route, between two wells that would hold a shot up.
+
+    Attributes
+    ----------
+    top : float
+    stops : (float, float)
+        The first wells on both sides of the top from which a run would hardly come back.
+    weight : float
+        By which the logarithm of the rate follows that of its flux, if diffusion were the same everywhere.
+    """
+
+    top: float
+    stops: tuple[float, float]
+    weight: float
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,20 +43,20 @@ class Route:
     ----------
     cells : ndarray of bool
         Those of the `Landscape` that it passes.
-    top : float
-    stops : (float, float)
-        The first wells on both sides of the top from which a run would hardly come back.
     share : float
         Of the flux, if diffusion were the same everywhere.
-    direct : bool
-        Whether no well between the stops would hold a shot up.
+    barriers : list of Barrier
+        Those that matter to its flux, the highest first.
     """
 
     cells: np.ndarray
-    top: float
-    stops: tuple[float, float]
     share: float
-    direct: bool
+    barriers: list[Barrier]
+
+    @property
+    def top(self) -> float:
+        """Its highest point."""
+        return self.barriers[0].top
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,12 +103,8 @@ class Landscape:
         for number, (arc, resistance) in enumerate(zip(arcs, resistances, strict=True)):
             chance = np.cumsum(np.exp(energy[arc])) / resistance
             committor[arc] = 1 - chance if number else chance
-            peak, own = int(energy[arc].argmax()), positions[arc]
-            ways = [_way_down(energy[arc][peak::side], np.minimum(chance, 1 - chance)[peak::side]) for side in (-1, 1)]
-            stops = float(own[peak - ways[0][0]]), float(own[peak + ways[1][0]])
-            stops = stops if number else (min(stops[0], basins[0]), max(stops[1], basins[1]))
             share = float(1 / resistance / np.sum(1 / resistances))
-            routes.append(Route(arc, float(own[peak]), stops, share, ways[0][1] and ways[1][1]))
+            routes.append(Route(arc, share, _barriers(positions[arc], energy[arc], share, None if number else basins)))
         return cls(positions, energy, (a, b), committor, routes)
 
     @property
@@ -117,13 +134,31 @@ def _normalised(weights: np.ndarray) -> np.ndarray:
     return np.asarray(weights / weights.sum())
 
 
-def _way_down(energy: np.ndarray, returning: np.ndarray) -> tuple[int, bool]:
-    """Return the cells from a top to its stop, and whether no trap lies between. `returning` is a chance per cell."""
+def _barriers(
+    positions: np.ndarray, energy: np.ndarray, share: float, borders: tuple[float, float] | None
+) -> list[Barrier]:
+    """Return the barriers of a route. A shot that sets out for well A or B stops no sooner than at the `borders`."""
+    found, last = [], len(energy) - 1
+    for begin, end in pairwise([0, *wells_between(energy, _TRAP), last]):
+        own, places = energy[begin : end + 1], positions[begin : end + 1]
+        peak, chance = int(own.argmax()), np.cumsum(np.exp(own)) / np.exp(own).sum()
+        low, high = (
+            float(places[peak + side * _way_down(own[peak::side], np.minimum(chance, 1 - chance)[peak::side])])
+            for side in (-1, 1)
+        )
+        if borders:
+            low, high = low if begin else min(low, borders[0]), high if end < last else max(high, borders[1])
+        part = float(np.exp(own).sum() / np.exp(energy).sum())
+        found.append((own[peak], part, Barrier(float(places[peak]), (low, high), share * part)))
+    ordered = sorted(found, reverse=True)
+    return [barrier for rank, (_, part, barrier) in enumerate(ordered) if not rank or part >= _MATTERS]
+
+
+def _way_down(energy: np.ndarray, returning: np.ndarray) -> int:
+    """Return the cells from a top to its stop. `returning` is the chance of diffusing back from each."""
     ahead = np.array(
         [energy[cell:][np.cumprod(energy[cell:] >= energy[cell]) > 0].max() for cell in range(len(energy))]
     )
     depth = ahead - energy  # how far F climbs beyond each cell before it first falls below it
-    bottoms = (depth > 0) & (np.diff(energy, prepend=np.inf) < 0)
-    stops = np.flatnonzero(bottoms & (depth > _DIP) & (returning < _COMMITTED))
-    stop = int(stops[0]) if len(stops) else len(energy) - 1
-    return stop, not (bottoms & (depth > _TRAP))[:stop].any()
+    stops = np.flatnonzero((np.diff(energy, prepend=np.inf) < 0) & (depth > _DIP) & (returning < _COMMITTED))
+    return int(stops[0]) if len(stops) else len(energy) - 1

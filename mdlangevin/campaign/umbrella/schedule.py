@@ -18,12 +18,12 @@ from ..batches import BASINS, TOP, Batch, Options, Scales, Work, goal_text, iner
 from ..engine.md import STRUCTURE
 from ..manifest import Window
 from ..pull import Pull
-from ..runner import Runner, rotamers_in
+from ..runner import Runner
 from ..system import System, first_exit
 from .allocation import Place, Target, allocate
 from .placement import Placement
 from .plan import BASIN_LENGTH, BASIN_SHOTS, FIRST_SEGMENTS, MOST_WORK, SIDES, STOPPED, Times, UmbrellaPlan
-from .routes import Landscape
+from .routes import Barrier, Landscape
 
 GOALS = 0.2, 0.25  # kT on the barrier, and the relative error of the rate
 _FULL_TURN = "full turn"  # among the settings, if there is none
@@ -100,12 +100,13 @@ def _swept(runner: Runner, options: Options, scales: Scales) -> UmbrellaPlan:
     if plan.placement.blocked:
         text = f"{system.cv.name}: a full turn would take over {MOST_WORK:g} kT of work, as in a ring"
         manifest.notes.append(warn(f"{text}. The windows and the rate cover only the way between the basins"))
+        manifest.save()
     return plan
 
 
 def _next_batch(plan: UmbrellaPlan, goals: tuple[float | None, float | None], budget: float) -> tuple[bool, Batch]:
     """Return whether the first batch is still incomplete, and what to run for that or else for the goals."""
-    basins, rotamers = plan.runner.system.basins, rotamers_in(plan.runner.manifest, plan.runner.system.torsions)
+    basins, rotamers = plan.runner.system.basins, plan.runner.rotamers()
     model = fit(plan.for_steering().replace(rotamers=rotamers), method="profile", progress=False)
     try:
         landscape = Landscape.of(model, basins, plan.placement.blocked)
@@ -139,21 +140,17 @@ def _first_shots(options: Options) -> tuple[int, int]:
 def _first_batch(plan: UmbrellaPlan, landscape: Landscape) -> Batch:
     """Return the next part of the first batch: the windows on the way, the whole shots, and then the others."""
     system, options, (fitted, stopped) = plan.runner.system, plan.options, _first_shots(plan.options)
-    routes = {
-        place: route
-        for number, (place, route) in enumerate(zip(STOPPED, landscape.routes, strict=False))
-        if number == landscape.main or (route.direct and route.share >= _WORTH_SHOOTING)
-    }
-    ways = [landscape.routes[0].stops, *(route.stops for route in routes.values())]
+    barriers = _to_shoot(plan, landscape)
+    ways = [barrier.stops for barrier in (*landscape.routes[0].barriers, *barriers.values())]
     on_the_way = [name for name in plan.runner.manifest.windows if any(_lies_on(plan, name, way) for way in ways)]
     if (batch := plan.lacking(dict.fromkeys(on_the_way, FIRST_SEGMENTS))) or options.joined:
         return batch
 
-    sources = []
-    for place, route in {TOP: landscape.routes[landscape.main], **routes}.items():
-        sources += (own := plan.decide_sources(place, route.top))
+    sources, (main, highest) = [], next(iter(barriers.items()))
+    for place, barrier in {TOP: highest, **barriers}.items():
+        sources += (own := plan.decide_sources(place, barrier.top))
         spread = min(_ON_THE_TOP * plan.placement.spread, *(plan.runner.manifest.windows[name].spread for name in own))
-        plan.decide(f"top of {place}", route.top, max(spread, plan.placement.tightest), *route.stops)
+        plan.decide(f"top of {place}", barrier.top, max(spread, plan.placement.tightest), *barrier.stops)
     for place, well in zip(BASINS, landscape.wells, strict=True):
         sources += plan.decide_sources(place, well)
     if not plan.decided("spacing of the shots"):
@@ -166,11 +163,23 @@ def _first_batch(plan: UmbrellaPlan, landscape: Landscape) -> Batch:
         return batch
 
     plan.decide("times of the shots", *_times(plan))
-    batch = plan.lacking(dict.fromkeys(routes, min(stopped, _FEWEST_SHOTS)))
+    batch = plan.lacking(dict.fromkeys(barriers, min(stopped, _FEWEST_SHOTS)))
     rest = stopped - sum(batch.get(place, 0) + plan.wanted(place) for place in STOPPED)
     if rest > 0:
-        batch[STOPPED[landscape.main]] = batch.get(STOPPED[landscape.main], 0) + rest
+        batch[main] = batch.get(main, 0) + rest
     return batch | plan.lacking(dict.fromkeys(BASINS, BASIN_SHOTS * options.basin_runs))
+
+
+def _to_shoot(plan: UmbrellaPlan, landscape: Landscape) -> dict[str, Barrier]:
+    """Return the barriers that get stopped shots, by their places. The first is the highest on the main route."""
+    found: dict[str, Barrier] = {}
+    for number, route in sorted(enumerate(landscape.routes), key=lambda entry: -entry[1].share):
+        if not found or (len(route.barriers) == 1 and route.share >= _WORTH_SHOOTING):
+            for barrier in route.barriers:
+                free = (name for name in (STOPPED[number], *STOPPED[2:]) if not (name in found or plan.has_top(name)))
+                if place := plan.place_between(barrier.stops) or next(free, None):
+                    found[place] = barrier
+    return found
 
 
 def _lies_on(plan: UmbrellaPlan, name: str, way: tuple[float, float]) -> bool:
@@ -252,12 +261,12 @@ def _sharing_a_top(plan: UmbrellaPlan, place: str) -> list[str]:
 def _flux_variances(plan: UmbrellaPlan, landscape: Landscape) -> dict[str, float]:
     """Return what each top's shots add to the relative variance of the flux. Those that do not stop give none."""
     found = {}
-    for place, route in zip(STOPPED, landscape.routes, strict=False):
-        if plan.has_top(place):
+    for barrier in (barrier for route in landscape.routes for barrier in route.barriers):
+        if place := plan.place_between(barrier.stops):
             sides = np.reshape(
                 [side for each in _sharing_a_top(plan, place) for *_, side in _exits(plan, each)], (-1, 2)
             )
             if len(sides) and sides.all(axis=1).mean() >= _STOPPED_IN_TIME:
                 reactive = max(float(np.sum(sides.prod(axis=1) < 0)), 0.5)
-                found[place] = route.share**2 * (_UNEVEN / reactive - 1 / len(sides))
+                found[place] = barrier.weight**2 * (_UNEVEN / reactive - 1 / len(sides))
     return found

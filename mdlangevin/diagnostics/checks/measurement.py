@@ -140,7 +140,7 @@ def _block_averaging(ensemble: Ensemble, states: States) -> Finding | None:
 
 
 def _rotamer_finding(records: list[Rotamers]) -> Finding:
-    """Doubt a population that is vague, or a rotamer that was never reached. The least well known record is first."""
+    """Doubt a vague population, or a rotamer of unknown lifetime. The least well known record is first."""
     check, first = "Neighbouring torsions", records[0]
     rotamer = int(np.diff(first.populations).argmax())
     text = f"{first.torsion} changed rotamer {first.changes} time(s)"
@@ -151,9 +151,10 @@ def _rotamer_finding(records: list[Rotamers]) -> Finding:
     if slow := sum(record.widest > WIDEST_RANGE for record in records):
         faults.append(text + f", and {slow - 1} more changed too seldom" * (slow > 1))
     for record in records:
-        seen = np.sum(record.counts, axis=0) + np.sum(record.counts, axis=1)
-        if record.widest < 1 and not seen.all():
-            faults.append(f"{record.torsion} never reached {ROTAMERS[seen.argmin()]}")
+        entries, exits = (np.sum(record.counts, axis) - np.diagonal(record.counts) for axis in (0, 1))
+        if record.widest < 1 and not exits.all():
+            which = int(exits.argmin())
+            faults.append(f"{record.torsion} never {'left' if entries[which] else 'reached'} {ROTAMERS[which]}")
     if not faults:
         return Finding(check, GOOD, text + ", and the others are known better" * (len(records) > 1), subject="runs")
     text = "; ".join(faults[:3]) + ". So the results may hold only for the rotamers that the runs happened to be in"

@@ -16,7 +16,7 @@ from ...runtime.text import Rows
 from ...sampling.passages import ENOUGH_PASSAGES, FEWEST_PASSAGES, MeasuredPaths
 from ...sampling.transition_counts import TransitionCounts, jackknife, leaving_out
 from ..core_sets import CoreSets
-from ..measured import RateData, sets_of_shots
+from ..measured import RateData
 from ..reactive_flux import BUDGET, simulate_passages
 from ..regions import Region, format_position
 from ..sensitivity import (
@@ -30,6 +30,7 @@ from ..sensitivity import (
     friction_exponent,
     with_errors,
 )
+from ..shot_rates import sets_of_shots
 from ..states import find_states
 from .rates import SOURCES
 
