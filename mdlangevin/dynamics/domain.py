@@ -81,6 +81,17 @@ class Domain:
         """The period of each CV, or None."""
         return tuple(float(side) if closed else None for side, closed in zip(self.width, self.periodic, strict=True))
 
+    @property
+    def sampled_range(self) -> tuple[np.ndarray, np.ndarray]:
+        """The corners of the box, or for one periodic CV the ends of the arc outside the data's widest gap."""
+        if self.periodic != (True,) or self.counts.all():
+            return self.lower, self.lower + self.width
+        cells, count = np.flatnonzero(self.counts), len(self.counts)
+        after = int(np.diff(cells, prepend=cells[-1] - count).argmax())
+        ends = np.array([[cells[after]], [cells[after - 1] + 1 + count * bool(after)]]) / count
+        low, high = self.from_unit(ends - np.floor(ends.mean()))
+        return low, high
+
     def scaled(self, factors: np.ndarray) -> "Domain":
         """Return the same box for CVs that are multiplied by these factors."""
         return replace(self, lower=self.lower * factors, width=self.width * factors)

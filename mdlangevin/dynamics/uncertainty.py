@@ -27,9 +27,9 @@ _FACTOR = re.compile(r"(.+?)(?:([²³])|\^(-?\d+(?:\.\d+)?))?")  # of a unit, wi
 class Estimate:
     """A value with one standard error. A value that the data do not determine is NaN, with an infinite error.
 
-    Estimates and numbers can be added, subtracted, multiplied, divided and raised to a power, and go into `log`, `exp`
-    and `sqrt`. Errors are carried to first order. An estimate that enters a formula twice counts as one quantity;
-    different estimates count as independent, which two numbers of one model seldom are.
+    Estimates and numbers can be added, subtracted, multiplied, divided and raised to a power, and go into `log`,
+    `log10`, `exp` and `sqrt`. Errors are carried to first order. An estimate that enters a formula twice counts as one
+    quantity; different estimates count as independent, which two numbers of one model seldom are.
 
     Attributes
     ----------
@@ -75,6 +75,22 @@ class Estimate:
         4.61 ± 0.12
         """
         return _derived(math.log(self.value), "", (self, 1 / self.value)) if self.value > 0 else _derived(math.nan, "")
+
+    def log10(self) -> "Estimate":
+        """Return the logarithm to base ten of the value in its unit. ``numpy.log10`` calls this.
+
+        Returns
+        -------
+        Estimate
+            Without a unit; unknown unless the value is positive.
+
+        Examples
+        --------
+        >>> import mdlangevin as ml
+        >>> print(ml.Estimate(100, 12, "ps").log10())
+        2.000 ± 0.052
+        """
+        return self.log() / math.log(10)
 
     def exp(self) -> "Estimate":
         """Return the exponential of a pure number, or of an energy in kT. ``numpy.exp`` calls this.

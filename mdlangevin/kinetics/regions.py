@@ -62,10 +62,8 @@ def as_region(place: Place, domain: Domain, role: str) -> Region:
     if not (np.isfinite(radius) & (radius > 0 if domain.cvs > 1 else radius >= 0)).all():
         raise InputError(f"the radius of the {role} must be positive, not {format_position(radius)}")
     if not domain.visits(domain.to_unit(centre[None]))[0]:
-        raise InputError(
-            f"the {role}, {format_position(centre)}, lies where the data never went (they span "
-            f"{format_position(domain.lower)} to {format_position(domain.lower + domain.width)})"
-        )
+        place, low, high = map(format_position, (centre, *domain.sampled_range))
+        raise InputError(f"the {role}, {place}, lies where the data never went (they span {low} to {high})")
     return Region(*(values.item() if domain.cvs == 1 else tuple(values.tolist()) for values in (centre, radius)))
 
 

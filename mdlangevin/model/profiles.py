@@ -530,7 +530,7 @@ class Profiles:
     def _known(self, positions: np.ndarray) -> np.ndarray:
         known = self.sampled(positions).ravel()
         if not known.all():
-            low, high = map(format_position, self.range)
+            low, high = map(format_position, self.dynamics.domain.sampled_range)
             warn(
                 f"the model does not know {np.sum(~known)} of {len(known)} positions, such as "
                 f"{format_position(positions[~known][0])}: the data, which span {low} to {high}, never went there",

@@ -113,24 +113,12 @@ def key_rows(model: Profiles, states: States | None = None, unit: EnergyUnit = "
     if model.has_dynamics and not model.has_rates:
         rows.append(("Diffusion coefficient", diffusion_text(model)))
         rows.append(("Caution", "the frames show no inertia: mass and friction cannot be separated"))
-    low, high = _sampled_range(model)
+    low, high = model.dynamics.domain.sampled_range
     own = model.units[0] if model.n_cvs == 1 else ""
     rows.append(("Sampled range", f"{format_position(low)} to {format_position(high)} {own}".rstrip()))
     if model.record and not model.record.converged:
         rows.append(("Caution", "the fit did not converge"))
     return rows
-
-
-def _sampled_range(model: Profiles) -> tuple[Position, Position]:
-    """Return the model's range, or for one periodic CV the part of the circle outside its widest gap."""
-    domain = model.dynamics.domain
-    if domain.periodic != (True,) or domain.counts.all():
-        return model.range
-    cells, count = np.flatnonzero(domain.counts), len(domain.counts)
-    after = int(np.diff(cells, prepend=cells[-1] - count).argmax())
-    ends = np.array([cells[after], cells[after - 1] + 1 + count * bool(after)]) / count
-    low, high = domain.from_unit(ends - np.floor(ends.mean())).tolist()
-    return low, high
 
 
 def _mass_rows(model: Profiles, places: dict[str, Position]) -> Rows:

@@ -21,6 +21,7 @@ A, B = ml.Estimate(3.0, 0.03, "1/ps"), ml.Estimate(1.0, 0.02, "1/ps")
         (lambda a, b: 1 / sum([a, b, a]), "ps"),
         (lambda a, b: np.log(a / b), ""),
         (lambda a, b: np.exp(-b / a), ""),
+        (lambda a, b: np.log10(a / b), ""),
         (lambda a, b: np.sqrt(a * b) + abs(b - a), "1/ps"),
         (lambda a, b: a**-1.5, "ps^1.5"),
     ],

@@ -85,8 +85,8 @@ class Landscape:
         a, top, b = (float(place) for place in (states.a, states.top, states.b)) if states else (0.0, 0.0, 0.0)
         low, high = (a, a + period) if period else map(float, model.range)
         if period and blocked:
-            circle, domain = top + period * (centres(_CELLS) - 0.5), dynamics.domain
-            (low, *_, high), period = circle[domain.visits(domain.to_unit(circle[:, None])) > 0], None
+            ends = np.ravel(dynamics.domain.sampled_range)
+            (low, high), period = ends + period * round((top - ends.mean()) / period), None
         positions = low + (high - low) * centres(_CELLS)
         energy = dynamics.free_energy(positions[:, None])
         heights = dynamics.free_energy(np.array([[top]])) - dynamics.free_energy(np.array([[a], [b]]))
