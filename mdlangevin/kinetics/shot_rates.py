@@ -124,6 +124,7 @@ class _WellChain:
         self._wells = np.unique([start, *goals, *(place for one in steps for place in (one.start, one.end))])
         self._free, self._start = ~np.isin(self._wells, goals), self._wells == start
         self._ends, self._horizon = np.r_[goals, [start] * every_arrival], horizon
+        self._between = (self._wells[:-1, None] < self._places) & (self._places < self._wells[1:, None])
         self._borders = np.interp(np.arange(len(self._wells) - 1) + 0.5, self._committor(dynamics), self._places)
         self._low, self._high = np.triu_indices(len(self._wells), 1)
         gaps = np.arange(len(self._borders))[:, None]
@@ -147,7 +148,7 @@ class _WellChain:
         """Return the time, how its logarithm responds to a term of each link, and to the links without shots."""
         (population, resistance), count = self._line.cells(dynamics), len(self._wells)
         populations = population @ (1 - abs(self._committor(dynamics)[:, None] - np.arange(count))).clip(0.0)
-        resistances = np.diff(np.interp(self._wells, self._places, np.cumsum(resistance)))
+        resistances = self._between @ resistance
         fluxes = self._fluxes * np.exp(-self._rises(dynamics))
 
         # A link is seen from every barrier that it spans, and best from the one with the most shots for its flux.
@@ -168,11 +169,8 @@ class _WellChain:
 
     def _committor(self, dynamics: Dynamics) -> np.ndarray:
         """Return for each cell the number of the well that diffusion would reach first, on average."""
-        resistance, numbers = self._line.cells(dynamics)[1], np.zeros(len(self._places))
-        for low, high in zip(self._wells, self._wells[1:], strict=False):
-            between = resistance * ((low < self._places) & (self._places < high))
-            numbers += np.cumsum(between) / between.sum()
-        return numbers
+        climbed = np.cumsum(self._between * self._line.cells(dynamics)[1], axis=1)
+        return np.asarray((climbed / climbed[:, -1:]).sum(axis=0))
 
     def _rises(self, dynamics: Dynamics, places: list[float] | None = None) -> np.ndarray:
         """Return F above the start, at the tops unless `places` are given."""

@@ -151,3 +151,24 @@ def test_swaps_between_replicas_are_no_dynamics():
     model = ml.fit(ml.Ensemble(runs, 0.2))
     assert model.measured.swaps == pytest.approx(1.0)
     assert_agrees(ml.Estimate(model.diffusion(0.0), model.diffusion_error(0.0)), 0.2, error_below=0.02)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+def test_barriers_in_series_along_an_open_cv_give_the_time_of_diffusion():
+    """The torsion cut open at its highest top. At this friction Smoluchowski's time holds, but for Kramers' factor."""
+    friction, tops = 20.0, (2.06, 2 * np.pi - 2.06)
+    parts = [known.in_the_torsion(np.linspace(0.3, 2 * np.pi - 0.3, 24), 400, 0.2, 1, 3.0, spring=40)]
+    for seed, top in enumerate(tops, 2):
+        starts = known.in_the_torsion([top], 600, 1.0, seed, 3.0, spring=400).runs[0]
+        shots = known.in_the_torsion(starts, 10, 0.05, seed + 2, friction, two_way=True)
+        parts.append(shots.replace(kinds="stopped", start_bias=ml.HarmonicBias(top, 400)))
+    runs = ml.Ensemble.concatenate(parts).replace(period=None, basins=(1.5, 4.8))
+    model = ml.fit(runs, method="profile")
+    for start, end in ((model.states.a, 4.8), (model.states.b, 1.5)):
+        q = np.linspace(0 if start < end else 2 * np.pi, end, 2000)
+        weight, step = np.exp(-known.torsion_energy(q)), abs(q[1] - q[0])
+        truth = friction * step**2 * np.sum((np.cumsum(weight) / weight)[abs(q - q[0]) > abs(start - q[0])])
+        kramers = 0.5 + np.sqrt(0.25 + 17.5 / friction**2)  # with the squared frequency of the tops
+        assert model.mfpt(start, end).source == "measured"
+        assert_time(model.mfpt(start, end), truth * kramers, error_below=0.25)
