@@ -74,18 +74,17 @@ def time_by_flux(
             ways[side] = own
     if not (steps := [one for own in ways.values() for one in own]):
         return None
-    count = int(sum(np.count_nonzero(one.flux.terms) for one in steps))
     partway = [(one.start, one.end) for one in steps if one.start != places[line.start] or one.end not in line.goals]
     if not partway:
         time, error, interval, spread = _straight_to_the_goal(steps, list(ways), line, posterior)
-        return FluxTime(time, error, count, interval, spread, [])
+        return FluxTime(time, error, sum(np.count_nonzero(one.flux.terms) for one in steps), interval, spread, [])
     horizon = _FOLLOWED * _WellChain(steps, line, dynamics, 0.0).time(posterior)[0]
-    time, error = _WellChain(steps, line, dynamics, horizon).time(posterior)
+    time, error = (chain := _WellChain(steps, line, dynamics, horizon)).time(posterior)
     interval, spread = _WellChain(steps, line, dynamics, horizon, every_arrival=True).time(posterior)
     # Stays that end while a shot is followed are missed, which lengthens the mean of the others by that time.
     reactive = (one.shots[row] for one in steps for row in np.flatnonzero(one.flux.terms))
     time -= float(np.mean([min(len(shot.ahead) * shot.spacing, horizon) for shot in reactive]))
-    return FluxTime(time, error, count, interval, spread, partway)
+    return FluxTime(time, error, chain.reactive(dynamics), interval, spread, partway)
 
 
 def _straight_to_the_goal(
@@ -143,6 +142,13 @@ class _WellChain:
         of_shots = sum(len(terms) * np.var(terms @ response, ddof=1) for terms in self._terms)
         of_profile = float(posterior.error(lambda each: math.log(self._solve(each)[0])))
         return time, math.hypot(math.sqrt(of_shots), of_profile, SCALING_ERROR * unseen)
+
+    def reactive(self, dynamics: Dynamics) -> int:
+        """Return the effective number of reactive shots, to which those on a barrier that hardly matters add little."""
+        response = self._solve(dynamics)[1]
+        weights = np.array([abs(terms @ response).sum() for terms in self._terms])
+        counts = [np.count_nonzero(one.flux.terms) for one in self._steps]
+        return round(weights.sum() ** 2 / max((weights**2 / counts).sum(), 1e-300))
 
     def _solve(self, dynamics: Dynamics) -> tuple[float, np.ndarray, float]:
         """Return the time, how its logarithm responds to a term of each link, and to the links without shots."""
