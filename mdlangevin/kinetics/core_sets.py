@@ -28,6 +28,7 @@ GivenStates = Mapping[str, Place | Sequence[Region]]
 _SIDE = {1: 2000, 2: 96}
 _DEPTH = 2.0  # kT: a shallower well is no state
 _CORE = 1 / 3  # of its depth: how far up a well its state reaches
+_PLATEAU = 1.0  # kT: the least depth that counts for that, or a state on a plateau would have no width
 _FROM_A_BORDER = 0.03  # of the range: the radius of a state that is given by its border
 _MOST_REGIONS = 26
 
@@ -194,7 +195,7 @@ def _wells(grid: Grid, seeds: list[int], sinks: np.ndarray, kept: int) -> tuple[
     found = []
     for index in [*range(kept), *range(len(seeds), len(bottoms))]:
         bottom, rim = bottoms[index], ridges[labels[ridges] == index]
-        ceiling = energy[bottom] + _CORE * max(energy[rim].min(initial=energy[bottom] + 30) - energy[bottom], 0.0)
+        ceiling = energy[bottom] + _CORE * max(energy[rim].min(initial=energy[bottom] + 30) - energy[bottom], _PLATEAU)
         away = domain.displacement(positions[bottom], positions[(labels == index) & (energy <= ceiling)])
         low, high = away.min(axis=0), away.max(axis=0)
         centre, radius = positions[bottom] + (low + high) / 2, (high - low) / 2 + domain.width * grid.spacing / 4

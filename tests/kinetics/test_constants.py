@@ -57,6 +57,17 @@ def test_wells_are_found_joined_and_left_out(rotor):
     assert "which is no state" in found.caution
 
 
+def test_a_state_on_a_plateau_has_a_width():
+    """A pair that has come apart: beyond the barrier F falls gently, with no well, and on to a deeper one."""
+    q = np.linspace(0.2, 0.9, 200)
+    energy = 6 * np.exp(-(((q - 0.37) / 0.04) ** 2) / 2) + 2000 * np.minimum(q - 0.28, 0) ** 2 - 2 * np.log(q)
+    energy -= 3 * np.exp(-(((q - 0.85) / 0.05) ** 2) / 2)
+    model = ml.Model.from_profiles(q, energy, friction=20, mass=10)
+    (state,) = model.rate_constants(precision=0.1).states["B"]
+    inner, outer = np.interp([state.centre - state.radius, model.states.b], q, energy)
+    assert inner - outer == pytest.approx(1 / 3, abs=0.03)
+
+
 def test_path_times_leave_out_the_way_through_a_third_well(rotor):
     model, runs = rotor
     truth = direct_count(runs, ROTOR, "T", "G+")[1]
