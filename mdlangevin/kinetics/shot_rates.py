@@ -77,7 +77,8 @@ def time_by_flux(
     partway = [(one.start, one.end) for one in steps if one.start != places[line.start] or one.end not in line.goals]
     if not partway:
         time, error, interval, spread = _straight_to_the_goal(steps, list(ways), line, posterior)
-        return FluxTime(time, error, sum(np.count_nonzero(one.flux.terms) for one in steps), interval, spread, [])
+        count = sum(int(np.count_nonzero(one.flux.terms)) for one in steps)
+        return FluxTime(time, error, count, interval, spread, [])
     horizon = _FOLLOWED * _WellChain(steps, line, dynamics, 0.0).time(posterior)[0]
     time, error = (chain := _WellChain(steps, line, dynamics, horizon)).time(posterior)
     interval, spread = _WellChain(steps, line, dynamics, horizon, every_arrival=True).time(posterior)
