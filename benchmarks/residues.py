@@ -72,7 +72,7 @@ def row(name: str, folder: Path) -> None:
     case, files = CASES[name], [folder / "conf.gro", folder / "topol.top", MDP]
     if not files[0].exists():
         folder.mkdir(parents=True, exist_ok=True)
-        structure = (PEPTIDE / "residues" / f"{name}.gro").absolute()
+        structure = (PEPTIDE.parent / "amino_acids" / f"{name}.gro").absolute()
         gmx(folder, "pdb2gmx", "-f", structure, "-ff", "amber99sb-ildn", "-water", "none")
     plain, program = plain_run(case, files, folder / "plain"), os.environ.get("GMX", "gmx")
     study = ml.shoot(*files, case.cv, case.basins, folder / "campaign", gmx=program, progress=False)
