@@ -83,15 +83,21 @@ def answers_of(case: Case, folder: Path) -> tuple[tuple[float, ...], list[ml.Est
     return places, [ml.Estimate(near, doubt), ml.Estimate(near + well - end, doubt)], time
 
 
+def run_plain(files: list[Path], folder: Path, steps: int, every: int) -> None:
+    """Make traj_comp.xtc, with a frame `every` so many steps, unless the folder holds a finished run."""
+    if not (folder / "confout.gro").exists():
+        folder.mkdir(parents=True, exist_ok=True)
+        structure, topology, mdp = (file.absolute() for file in files)
+        settings = re.sub("nstxout-compressed.*", "", mdp.read_text())
+        (folder / "run.mdp").write_text(f"{settings}\nnstxout-compressed = {every}\n")
+        gmx(folder, "grompp", "-c", structure, "-p", topology, "-f", "run.mdp", "-maxwarn", 2)
+        gmx(folder, "mdrun", "-nt", 1, "-nsteps", steps)
+
+
 def brute_force(case: Case, folder: Path) -> tuple[tuple[float, ...], list[ml.Estimate], ml.Estimate]:
     """Return the same from the histogram and the count of a plain run of 6 ns."""
     assert case.places
-    if not (folder / "confout.gro").exists():
-        folder.mkdir(parents=True, exist_ok=True)
-        structure, topology, mdp = (file.absolute() for file in case.files)
-        (folder / "run.mdp").write_text(re.sub("nstxout-compressed.*", "nstxout-compressed = 10", mdp.read_text()))
-        gmx(folder, "grompp", "-c", structure, "-p", topology, "-f", "run.mdp", "-maxwarn", 2)
-        gmx(folder, "mdrun", "-nt", 1, "-nsteps", 3_000_000)
+    run_plain(case.files, folder, 3_000_000, 10)
     run = ml.ShootingAnalysis(case.cv(ml.load_universe(folder / "topol.tpr")), folder / "traj_comp.xtc", verbose=False)
     model, (well, top, end) = ml.fit(run.run().results.ensemble, method="profile"), case.places
     return case.places, [model.free_energy_difference(place, top) for place in (well, end)], model.mfpt(well, end)

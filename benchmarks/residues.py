@@ -16,7 +16,7 @@ import numpy as np
 from MDAnalysis import Universe
 
 import mdlangevin as ml
-from benchmarks.campaigns import PEPTIDE, spent
+from benchmarks.campaigns import PEPTIDE, run_plain, spent
 from benchmarks.timing import table_row
 from data.brute_force import BLOCKS, all_and_without_each, jackknife
 from data.butane.regenerate import gmx
@@ -51,11 +51,7 @@ CASES = {
 
 def plain_run(case: Case, files: list[Path], folder: Path) -> ml.Ensemble:
     """Return the torsion in a plain run."""
-    if not (folder / "confout.gro").exists():
-        folder.mkdir(exist_ok=True)
-        (folder / "run.mdp").write_text(f"{MDP.read_text()}nstxout-compressed = {case.every}\n")
-        gmx(folder, "grompp", "-c", files[0], "-p", files[1], "-f", "run.mdp", "-maxwarn", 2)
-        gmx(folder, "mdrun", "-nt", 1, "-nsteps", 500_000 * case.nanoseconds)
+    run_plain(files, folder, 500_000 * case.nanoseconds, case.every)
     cv = case.cv(ml.load_universe(files[0]))
     return ml.ShootingAnalysis(cv, folder / "traj_comp.xtc", verbose=False).run().results.ensemble
 

@@ -69,9 +69,13 @@ def double_well(runs, time, dt, seed, friction=5.0, bump=0.0, modes=()):
     return ml.Ensemble(_runs(np.zeros(runs), time, dt, seed, DOUBLE_WELL, friction, bump, modes=modes), dt)
 
 
+def _opposite_velocities(shots, seed):
+    return np.outer(np.random.default_rng([seed, 1]).normal(size=shots), [1, -1]).ravel()
+
+
 def two_way(starts, time, dt, seed, friction=5.0):
     """Both halves of a shot from each start in the double well."""
-    velocities = np.outer(np.random.default_rng([seed, 1]).normal(size=len(starts)), [1, -1]).ravel()
+    velocities = _opposite_velocities(len(starts), seed)
     runs = _runs(np.repeat(starts, 2), time, dt, seed, DOUBLE_WELL, friction, velocities=velocities)
     return ml.Ensemble(runs, dt, shots=np.arange(len(runs)) // 2)
 
@@ -184,7 +188,7 @@ def umbrella_windows(centres, spring, time, dt, seed, friction=5.0):
 
 def in_the_torsion(starts, time, dt, seed, friction, spring=0.0, two_way=False):
     """Runs from each start: plain, under an umbrella there, or both halves of a shot."""
-    velocities = np.outer(np.random.default_rng([seed, 1]).normal(size=len(starts) * two_way), [1, -1]).ravel()
+    velocities = _opposite_velocities(len(starts), seed) if two_way else ()
     runs = _runs(np.repeat(starts, 1 + two_way), time, dt, seed, TORSION, friction, 0.0, spring, (), velocities)
     bias = [ml.HarmonicBias(start, spring) for start in starts] if spring else None
     return ml.Ensemble(runs, dt, period=2 * np.pi, bias=bias, shots=np.arange(len(runs)) // (1 + two_way))

@@ -11,10 +11,11 @@ import numpy as np
 from MDAnalysis.lib.formats.libmdaxdr import XTCFile
 
 from ..errors import InputError
+from ..sampling.flux import first_exit
 from .engine.md import State, point_file, read_states, seed_of, write_states
 from .engine.mdp import Settings
 from .manifest import Outcome, Record
-from .system import CV_GROUP, HALVES, STORED_GROUP, Half, System, first_exit, half_file
+from .system import CV_GROUP, HALVES, STORED_GROUP, Half, System, half_file
 
 _PRECISION = 100_000  # per nm; GROMACS's default of 1000 would round away the random force of a light CV
 _SAME_VALUE = 0.003  # of the distance between the basins: a thirtieth of the width of a window

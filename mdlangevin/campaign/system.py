@@ -16,6 +16,7 @@ from ..ensemble.fields import Kind
 from ..errors import InputWarning, warn
 from ..io.paths import Paths
 from ..io.trajectory import read_frames
+from ..sampling.flux import first_exit
 from ..shooting import ShootingAnalysis
 from ..shooting.outcomes import around
 from ..shooting.torsions import Torsions
@@ -156,17 +157,6 @@ class System:
         sides = np.linalg.norm(self.state(STRUCTURE).box[axes][:, axes], axis=1)
         half = float(np.floor(49 * sides.min()) / 100) if self.cv.pbc else np.inf
         return -half if len(axes) == 1 else 0.0, half
-
-
-def first_exit(run: np.ndarray, stops: tuple[float, float], period: float | None) -> tuple[int, int]:
-    """Return where an unwrapped run first passes one of two `stops` around its start: the frame, and -1 or 1.
-
-    For a run that passes neither, they are its last frame and 0.
-    """
-    run = run - period * round((run[0] - sum(stops) / 2) / period) if period else run
-    if not (beyond := (run <= stops[0]) | (run >= stops[1])).any():
-        return len(run) - 1, 0
-    return int(beyond.argmax()), -1 if run[beyond.argmax()] <= stops[0] else 1
 
 
 def half_file(folder: Path, name: str, half: Half) -> Path:

@@ -70,11 +70,15 @@ def free_energy_error(records: Iterable[Rotamers]) -> float:
     return float(np.sqrt(variance))
 
 
+def entries_and_exits(table: ArrayLike) -> np.ndarray:
+    """Return how often each rotamer was entered and how often it was left, (2, 3)."""
+    return np.array([np.sum(table, axis) for axis in (0, 1)]) - np.diagonal(table)
+
+
 def _entering_and_leaving(table: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
     """Return how often each rotamer was entered and left, (2, 3), plus one, and the chance of that in a stretch."""
     table = np.array(table)
-    inside, stays = table.sum(axis=1), table.diagonal()
-    counts = np.array([table.sum(axis=0), inside]) - stays + 1
+    inside, counts = table.sum(axis=1), entries_and_exits(table) + 1
     return counts, counts / (np.array([table.sum() - inside, inside]) + 1)
 
 

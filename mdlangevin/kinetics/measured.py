@@ -188,16 +188,20 @@ def _by_flux(
     ends: Sequence[tuple[Place, Place]],
 ) -> list[_Row]:
     """Return the times that shots give between these ends, and over each single barrier of a way that has several."""
-    rows, passages = [], list(ends)
-    for number, pair in enumerate(passages):
-        origin, goal = (as_region(place, posterior.dynamics.domain, "end") for place in pair)
-        if found := time_by_flux(shots, umbrellas, posterior, profile, origin, goal):
-            time, error, count, interval, spread, steps = found
-            rows.append(
-                _Row(np.ravel(origin.centre), np.ravel(goal.centre), time, error, count, True, interval, spread)
-            )
-            passages += steps * (number < len(ends))
-    return rows
+    domain = posterior.dynamics.domain
+
+    def measure(passages: Sequence[tuple[Place, Place]]) -> tuple[list[_Row], list[tuple[float, float]]]:
+        rows, steps = [], []
+        for start, end in passages:
+            origin, goal = as_region(start, domain, "start"), as_region(end, domain, "end")
+            if found := time_by_flux(shots, umbrellas, posterior, profile, origin, goal):
+                numbers = found.time, found.error, found.reactive, True, found.interval, found.interval_error
+                rows.append(_Row(np.ravel(origin.centre), np.ravel(goal.centre), *numbers))
+                steps += found.steps
+        return rows, steps
+
+    rows, steps = measure(ends)
+    return rows + measure(steps)[0]
 
 
 def ends_apart(rates: MeasuredRates, domain: Domain, start: ArrayLike, end: ArrayLike) -> np.ndarray:

@@ -14,7 +14,7 @@ import numpy as np
 
 from ..dynamics import Dynamics, Posterior
 from ..dynamics.wells import wells_between
-from ..sampling.flux import Flux, reactive_flux, waiting_time
+from ..sampling.flux import Flux, first_exit, reactive_flux, waiting_time
 from ..sampling.passages import FEWEST_PASSAGES
 from ..sampling.profile import MeasuredProfile
 from ..sampling.runs import Shot
@@ -79,13 +79,12 @@ def time_by_flux(
         time, error, interval, spread = _straight_to_the_goal(steps, list(ways), line, posterior)
         count = sum(int(np.count_nonzero(one.flux.terms)) for one in steps)
         return FluxTime(time, error, count, interval, spread, [])
-    horizon = _FOLLOWED * _WellChain(steps, line, dynamics, 0.0).time(posterior)[0]
-    time, error = (chain := _WellChain(steps, line, dynamics, horizon)).time(posterior)
-    interval, spread = _WellChain(steps, line, dynamics, horizon, every_arrival=True).time(posterior)
+    horizon = _FOLLOWED * _WellChain(steps, line, dynamics, 0.0).time
+    chain, arrivals = (_WellChain(steps, line, dynamics, horizon, every_arrival) for every_arrival in (False, True))
     # Stays that end while a shot is followed are missed, which lengthens the mean of the others by that time.
     reactive = (one.shots[row] for one in steps for row in np.flatnonzero(one.flux.terms))
-    time -= float(np.mean([min(len(shot.ahead) * shot.spacing, horizon) for shot in reactive]))
-    return FluxTime(time, error, chain.reactive(dynamics), interval, spread, partway)
+    time = chain.time - float(np.mean([min(len(shot.ahead) * shot.spacing, horizon) for shot in reactive]))
+    return FluxTime(time, chain.error(posterior), chain.reactive, arrivals.time, arrivals.error(posterior), partway)
 
 
 def _straight_to_the_goal(
@@ -113,7 +112,7 @@ class _WellChain:
     """Jumps between the wells on a line, the start among them, until a goal at either end is reached.
 
     The halves of a shot are followed for `horizon` ps, or to a goal. With `every_arrival` they end at the start too, so
-    that the time is the mean interval between passages. A *link* joins two wells, which need not be neighbours.
+    that `time`, the mean from the start, is the interval between passages. A *link* joins any two wells.
     """
 
     def __init__(
@@ -125,7 +124,8 @@ class _WellChain:
         self._free, self._start = ~np.isin(self._wells, goals), self._wells == start
         self._ends, self._horizon = np.r_[goals, [start] * every_arrival], horizon
         self._between = (self._wells[:-1, None] < self._places) & (self._places < self._wells[1:, None])
-        self._borders = np.interp(np.arange(len(self._wells) - 1) + 0.5, self._committor(dynamics), self._places)
+        committor = self._committor(line.cells(dynamics)[1])
+        self._borders = np.interp(np.arange(len(self._wells) - 1) + 0.5, committor, self._places)
         self._low, self._high = np.triu_indices(len(self._wells), 1)
         gaps = np.arange(len(self._borders))[:, None]
         self._spans = (self._low <= gaps) & (gaps < self._high)  # (gaps between neighbours, links)
@@ -136,25 +136,26 @@ class _WellChain:
         self._fluxes = np.array([one.flux.terms.mean() for one in steps]) * np.exp(
             self._rises(dynamics) - self._rises(dynamics, [one.start for one in steps])
         )
+        self.time, response, self._unseen = self._solve(dynamics)
+        self._influences = [terms @ response for terms in self._terms]  # of each shot on the logarithm of the time
 
-    def time(self, posterior: Posterior) -> tuple[float, float]:
-        """Return the mean time from the start, and its relative error."""
-        time, response, unseen = self._solve(posterior.dynamics)
-        of_shots = sum(len(terms) * np.var(terms @ response, ddof=1) for terms in self._terms)
+    def error(self, posterior: Posterior) -> float:
+        """Return the relative error of the time."""
+        of_shots = sum(len(own) * np.var(own, ddof=1) for own in self._influences)
         of_profile = float(posterior.error(lambda each: math.log(self._solve(each)[0])))
-        return time, math.hypot(math.sqrt(of_shots), of_profile, SCALING_ERROR * unseen)
+        return math.hypot(math.sqrt(of_shots), of_profile, SCALING_ERROR * self._unseen)
 
-    def reactive(self, dynamics: Dynamics) -> int:
-        """Return the effective number of reactive shots, to which those on a barrier that hardly matters add little."""
-        response = self._solve(dynamics)[1]
-        weights = np.array([abs(terms @ response).sum() for terms in self._terms])
+    @property
+    def reactive(self) -> int:
+        """The effective number of reactive shots, to which those on a barrier that hardly matters add little."""
+        weights = np.array([abs(own).sum() for own in self._influences])
         counts = [np.count_nonzero(one.flux.terms) for one in self._steps]
         return round(weights.sum() ** 2 / max((weights**2 / counts).sum(), 1e-300))
 
     def _solve(self, dynamics: Dynamics) -> tuple[float, np.ndarray, float]:
         """Return the time, how its logarithm responds to a term of each link, and to the links without shots."""
         (population, resistance), count = self._line.cells(dynamics), len(self._wells)
-        populations = population @ (1 - abs(self._committor(dynamics)[:, None] - np.arange(count))).clip(0.0)
+        populations = population @ (1 - abs(self._committor(resistance)[:, None] - np.arange(count))).clip(0.0)
         resistances = self._between @ resistance
         fluxes = self._fluxes * np.exp(-self._rises(dynamics))
 
@@ -174,9 +175,9 @@ class _WellChain:
         response = -(jumps @ waits) * (jumps @ visits) / time
         return time, response * per_term, float(abs(response[neighbours] * expected) @ unseen)
 
-    def _committor(self, dynamics: Dynamics) -> np.ndarray:
+    def _committor(self, resistance: np.ndarray) -> np.ndarray:
         """Return for each cell the number of the well that diffusion would reach first, on average."""
-        climbed = np.cumsum(self._between * self._line.cells(dynamics)[1], axis=1)
+        climbed = np.cumsum(self._between * resistance, axis=1)
         return np.asarray((climbed / climbed[:, -1:]).sum(axis=0))
 
     def _rises(self, dynamics: Dynamics, places: list[float] | None = None) -> np.ndarray:
@@ -196,9 +197,8 @@ class _WellChain:
 
         def settled(half: np.ndarray, spacing: float) -> int:
             half = half - period * round((half[0] - (low + high) / 2) / period) if period else half
-            arrived = int(np.argmax(np.r_[(half <= low) | (half >= high), True]))
-            half = half[: max(arrived, round(self._horizon / spacing)) + 1]
-            last = half[np.argmax(np.r_[((half <= below) | (half >= above))[:-1], True])]
+            half = half[: max(first_exit(half, (low, high), None)[0], round(self._horizon / spacing)) + 1]
+            last = half[first_exit(half, (below, above), None)[0]]
             return int(np.searchsorted(self._borders, np.clip(last, below, above)))
 
         for row in np.flatnonzero(step.flux.terms):

@@ -44,6 +44,17 @@ class Flux:
     upward: np.ndarray
 
 
+def first_exit(run: np.ndarray, stops: tuple[float, float], period: float | None) -> tuple[int, int]:
+    """Return where an unwrapped run first passes one of two `stops` around its start: the frame, and -1 or 1.
+
+    For a run that passes neither, they are its last frame and 0.
+    """
+    run = run - period * round((run[0] - sum(stops) / 2) / period) if period else run
+    if not (beyond := (run <= stops[0]) | (run >= stops[1])).any():
+        return len(run) - 1, 0
+    return int(beyond.argmax()), -1 if run[beyond.argmax()] <= stops[0] else 1
+
+
 def reactive_flux(
     shots: Sequence[tuple[np.ndarray, np.ndarray, float]],
     start: float,

@@ -11,7 +11,8 @@ from mdlangevin.campaign.engine.md import STRUCTURE, Start, _template, point_fil
 from mdlangevin.campaign.jobs import Job, Shot, run_job
 from mdlangevin.campaign.pull import Pull
 from mdlangevin.campaign.shooting_points import Spring
-from mdlangevin.campaign.system import first_exit, half_file
+from mdlangevin.campaign.system import half_file
+from mdlangevin.sampling.flux import first_exit
 
 from .conftest import BUTANE, MDP, PROGRAMS, needs_gromacs, system_of, torsion, write_molecule
 

@@ -55,6 +55,10 @@ class Placement:
         """Return the name of a window. Those of a blocked CV differ from the ones that tried the whole circle."""
         return f"{'arc' if self.blocked else 'window'}{number:03d}"
 
+    def lies_between(self, value: float, ends: tuple[float, float]) -> bool:
+        """Return whether a value of the CV, or on a circle one of its images, lies between two others."""
+        return bool(abs(nearest(np.array(value - sum(ends) / 2), self.period)) < (ends[1] - ends[0]) / 2)
+
     def first(self, start: float) -> list[Window]:
         """Return even windows for two sweeps in opposite senses. Around a circle both set out from `start`."""
         step = _APART * self.spread

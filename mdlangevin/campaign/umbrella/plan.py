@@ -36,7 +36,7 @@ _LONGEST_SEGMENT = 8  # times the first
 _FIRST_SETTLING = 2  # segments for which a sweep rests in its first window
 _DOUBLINGS = 6
 _SAMPLES_IN_A_CROSSING = 15  # so that they follow the oscillation under the spring
-MOST_WORK = 80.0  # kT that the spring may spend on one slope on its way round a circle; an amide bond takes about 40
+MOST_WORK = 80.0  # kT that the spring may spend on one slope on its way round a circle
 _SOURCES = 2  # windows from whose segments the chains of a place set out
 
 
@@ -127,9 +127,8 @@ class UmbrellaPlan(Plan):
 
     def place_between(self, stops: tuple[float, float]) -> str | None:
         """Return the place of the stopped shots that start between two values of the CV, if there is one."""
-        middle, reach, period = sum(stops) / 2, (stops[1] - stops[0]) / 2, self.placement.period
-        there = {place: np.array(self.top_of(place).centre) for place in STOPPED if self.has_top(place)}
-        return next((place for place, top in there.items() if abs(nearest(top - middle, period)) < reach), None)
+        there = filter(self.has_top, STOPPED)
+        return next((place for place in there if self.placement.lies_between(self.top_of(place).centre, stops)), None)
 
     def cost(self, place: str, count: int) -> float:
         manifest, there = self.runner.manifest, self.wanted(place)

@@ -7,19 +7,19 @@ from functools import partial
 
 import numpy as np
 
-from ...ensemble.bias import nearest
 from ...ensemble.rotamers import WIDEST_RANGE, Rotamers
 from ...errors import InputError, MdlangevinWarning, warn
 from ...inference import fit
 from ...model import Model
 from ...report import Study
 from ...runtime.progress import stage
+from ...sampling.flux import first_exit
 from ..batches import BASINS, TOP, Batch, Options, Scales, Work, goal_text, inertial_spacing, warn_of_budget
 from ..engine.md import STRUCTURE
 from ..manifest import Window
 from ..pull import Pull
 from ..runner import Runner
-from ..system import System, first_exit
+from ..system import System
 from .allocation import Place, Target, allocate
 from .placement import Placement
 from .plan import BASIN_LENGTH, BASIN_SHOTS, FIRST_SEGMENTS, MOST_WORK, SIDES, STOPPED, Times, UmbrellaPlan
@@ -173,8 +173,8 @@ def _first_batch(plan: UmbrellaPlan, landscape: Landscape) -> Batch:
 def _to_shoot(plan: UmbrellaPlan, landscape: Landscape) -> dict[str, Barrier]:
     """Return the barriers that get stopped shots, by their places. The first is the highest on the main route."""
     found: dict[str, Barrier] = {}
-    for number, route in sorted(enumerate(landscape.routes), key=lambda entry: -entry[1].share):
-        if not found or (len(route.barriers) == 1 and route.share >= _WORTH_SHOOTING):
+    for number, route in sorted(enumerate(landscape.routes), key=lambda entry: entry[0] != landscape.main):
+        if number == landscape.main or (len(route.barriers) == 1 and route.share >= _WORTH_SHOOTING):
             for barrier in route.barriers:
                 free = (name for name in (STOPPED[number], *STOPPED[2:]) if not (name in found or plan.has_top(name)))
                 if place := plan.place_between(barrier.stops) or next(free, None):
@@ -183,8 +183,7 @@ def _to_shoot(plan: UmbrellaPlan, landscape: Landscape) -> dict[str, Barrier]:
 
 
 def _lies_on(plan: UmbrellaPlan, name: str, way: tuple[float, float]) -> bool:
-    mean = np.concatenate(plan.runs_of(name)).mean()
-    return bool(abs(nearest(mean - sum(way) / 2, plan.placement.period)) < (way[1] - way[0]) / 2)
+    return plan.placement.lies_between(np.concatenate(plan.runs_of(name)).mean(), way)
 
 
 def _exits(plan: UmbrellaPlan, place: str) -> list[tuple[np.ndarray, int, int]]:

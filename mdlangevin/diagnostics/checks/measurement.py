@@ -12,7 +12,7 @@ from ...dynamics.uncertainty import HYSTERESIS, STATISTICS
 from ...ensemble import Ensemble, HarmonicBias, Rotamers
 from ...ensemble.bias import nearest
 from ...ensemble.fields import biases_of
-from ...ensemble.rotamers import ROTAMERS, WIDEST_RANGE, pooled
+from ...ensemble.rotamers import ROTAMERS, WIDEST_RANGE, entries_and_exits, pooled
 from ...inference.constrained import TRANSIENT
 from ...kinetics import States
 from ...kinetics.measured import ends_apart
@@ -151,7 +151,7 @@ def _rotamer_finding(records: list[Rotamers]) -> Finding:
     if slow := sum(record.widest > WIDEST_RANGE for record in records):
         faults.append(text + f", and {slow - 1} more changed too seldom" * (slow > 1))
     for record in records:
-        entries, exits = (np.sum(record.counts, axis) - np.diagonal(record.counts) for axis in (0, 1))
+        entries, exits = entries_and_exits(record.counts)
         if record.widest < 1 and not exits.all():
             which = int(exits.argmin())
             faults.append(f"{record.torsion} never {'left' if entries[which] else 'reached'} {ROTAMERS[which]}")
